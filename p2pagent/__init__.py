@@ -1,0 +1,1 @@
+"""Train one model across machines that share no data and have no server."""

@@ -1,0 +1,72 @@
+"""The command line. Each command is a module with EXAMPLE, `add_arguments` and `execute`.
+
+A command's module imports what it needs inside `execute`, so that --help answers at once.
+"""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from p2pagent.errors import InputError
+
+_COMMANDS = {
+    "run": "start every agent as a local process, and print a summary",
+    "agent": "run one agent",
+    "simulate": "run the network in one process, on a virtual clock",
+    "init": "write a network file, and split a table into shards",
+    "keygen": "make the keys that encrypt links",
+    "status": "show a running agent",
+    "summary": "print the summary of a finished run",
+    "report": "write a finished run as one HTML page",
+    "predict": "score a table with a saved result",
+    "export": "write a Docker Compose or Kubernetes deployment",
+    "average": "average private vectors with the paper's Algorithm 1",
+    "reproduce": "remake the paper's tables and figures",
+}
+_BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    arguments = _parser(chosen=words[0] if words else None).parse_args(words)
+    for variable in _BLAS_THREADS:  # Agents share cores, and numpy reads these at import.
+        os.environ.setdefault(variable, "1")
+    try:
+        return int(arguments.execute(arguments))
+    except InputError as error:
+        print(f"p2pagent: {error}", file=sys.stderr)
+        return 2
+    except BrokenPipeError:  # The reader left, as `head` does.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        print(f"p2pagent: {place}{error.strerror or error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 3
+
+
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="p2pagent",
+        description="Train one model across machines that share no data and have no server.",
+        epilog="example:\n  p2pagent run",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, purpose in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        if name == chosen:
+            module = importlib.import_module(f"{__name__}.{name}")
+            module.add_arguments(command)
+            command.epilog = f"example:\n  {module.EXAMPLE}"
+            command.set_defaults(execute=module.execute)
+    return parser

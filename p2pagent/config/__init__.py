@@ -1,0 +1,33 @@
+"""The network file: its schema, its graph, and how it is read."""
+
+from p2pagent.config.address import Address
+from p2pagent.config.graph import Graph
+from p2pagent.config.loading import REFERENCE, load_network, parse_network
+from p2pagent.config.schema import (
+    AgentSettings,
+    DataSettings,
+    Label,
+    LinkSettings,
+    ModelSettings,
+    Network,
+    QuantizationSettings,
+    RoundsSettings,
+    TrainingSettings,
+)
+
+__all__ = [
+    "REFERENCE",
+    "Address",
+    "AgentSettings",
+    "DataSettings",
+    "Graph",
+    "Label",
+    "LinkSettings",
+    "ModelSettings",
+    "Network",
+    "QuantizationSettings",
+    "RoundsSettings",
+    "TrainingSettings",
+    "load_network",
+    "parse_network",
+]

@@ -1,0 +1,68 @@
+"""The undirected graph of agents, and what each agent can work out from it alone."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+_LANCZOS_STEPS = 200
+
+
+class Graph:
+    """Agents are ordered by name, so that the order of a file's lines does not matter."""
+
+    def __init__(self, names: Iterable[str], edges: Iterable[tuple[str, str]]) -> None:
+        self.names = tuple(sorted(names))
+        self.edges = tuple(sorted({(min(edge), max(edge)) for edge in edges}))
+        self.index = {name: position for position, name in enumerate(self.names)}
+        adjacent: dict[str, list[str]] = {name: [] for name in self.names}
+        for a, b in self.edges:
+            adjacent[a].append(b)
+            adjacent[b].append(a)
+        self.neighbors = {name: tuple(sorted(others)) for name, others in adjacent.items()}
+
+    def hops_from(self, start: str) -> dict[str, int]:
+        """The distance to every agent that `start` can reach."""
+        hops = {start: 0}
+        queue = [start]
+        for name in queue:
+            for neighbor in self.neighbors[name]:
+                if neighbor not in hops:
+                    hops[neighbor] = hops[name] + 1
+                    queue.append(neighbor)
+        return hops
+
+    @cached_property
+    def diameter(self) -> int:
+        return max(max(self.hops_from(name).values()) for name in self.names)
+
+    @cached_property
+    def colors(self) -> dict[str, int]:
+        """Small numbers that differ between neighbors; two suffice on a bipartite graph."""
+        colors: dict[str, int] = {}
+        for name in self.hops_from(self.names[0]):
+            taken = {colors.get(neighbor) for neighbor in self.neighbors[name]}
+            colors[name] = next(color for color in range(len(taken) + 1) if color not in taken)
+        return colors
+
+    @cached_property
+    def connectivity(self) -> float:
+        """The second-smallest eigenvalue of the Laplacian, estimated from above by Lanczos."""
+        size = len(self.names)
+        if size == 1:
+            return 1.0
+        a, b = np.array([(self.index[a], self.index[b]) for a, b in self.edges]).T
+        hops = self.hops_from(next(reversed(self.hops_from(self.names[0]))))
+        vector = np.array([hops[name] for name in self.names]) + np.sin(np.arange(size) ** 2) / 4
+        basis = np.full((1, size), size**-0.5)
+        images = []
+        for _ in range(min(size - 1, _LANCZOS_STEPS)):
+            for _ in range(2):  # Once is not enough in floating point.
+                vector = vector - basis.T @ (basis @ vector)
+            if (norm := np.linalg.norm(vector)) < 1e-9:
+                break
+            basis = np.vstack([basis, vector / norm])
+            flow = basis[-1, a] - basis[-1, b]
+            vector = np.bincount(a, flow, size) - np.bincount(b, flow, size)
+            images.append(vector)
+        return float(np.linalg.eigvalsh(basis[1:] @ np.transpose(images))[0])

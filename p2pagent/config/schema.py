@@ -1,0 +1,221 @@
+"""Every key of the network file, with its default. docs/network-file.md explains them."""
+
+import re
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    StrictBool,
+    ValidationInfo,
+    model_validator,
+)
+
+from p2pagent.config.address import Address
+from p2pagent.config.checks import check_agents, check_graph, near_match
+from p2pagent.config.graph import Graph
+from p2pagent.errors import InputError
+
+FORMAT_VERSION = 1
+BUILT_IN_LOSSES = ("logistic", "softmax", "squared")
+
+Label = bool | int | float | str
+
+
+def _address(value: object) -> Address:
+    return value if isinstance(value, Address) else Address.parse(str(value))
+
+
+def _beside_file(path: Path, info: ValidationInfo) -> Path:
+    folder: Path = (info.context or {}).get("folder", Path())
+    return folder / path
+
+
+def _public_key(key: str) -> str:
+    if not re.fullmatch(r"[0-9a-zA-Z.:+=^!/*?&<>()\[\]{}@%$#-]{40}", key):
+        raise ValueError("a public key has 40 characters; copy it whole from `p2pagent keygen`")
+    return key
+
+
+_Address = Annotated[Address, PlainValidator(_address), PlainSerializer(str)]
+_File = Annotated[Path, AfterValidator(_beside_file)]
+_Positive = Annotated[float, Field(gt=0, strict=True)]
+_NotNegative = Annotated[float, Field(ge=0, strict=True)]
+_Count = Annotated[int, Field(ge=1, strict=True)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, table: Any) -> Any:
+        for key in table if isinstance(table, dict) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key {key!r}; {near_match(str(key), cls.model_fields)}")
+        return table
+
+
+class _FileFormat(_Section):
+    """How a table was saved. What is left out is detected, or refused if it is ambiguous."""
+
+    encoding: str | None = None
+    delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+
+
+class DataSettings(_FileFormat):
+    label: str = "label"
+    ignore: tuple[str, ...] = ()
+    feature_count: _Count | None = None
+    standardize: StrictBool = False
+    holdout: Annotated[float, Field(ge=0, lt=1, strict=True)] = 0.0
+
+
+class ModelSettings(_Section):
+    loss: str = "logistic"
+    classes: tuple[Label, ...] | None = None
+    l2: _NotNegative | None = None
+    intercept: StrictBool = True
+    reduction: Literal["sum", "mean"] = "sum"
+    options: dict[str, Any] = {}
+
+    @model_validator(mode="after")
+    def _classes_suit_the_loss(self) -> Self:
+        if not self.is_built_in and not re.fullmatch(r"[\w.]+:\w+", self.loss):
+            choices = (*BUILT_IN_LOSSES, "package.module:factory")
+            raise ValueError(f"unknown loss {self.loss!r}; {near_match(self.loss, choices)}")
+        count = len(self.classes or ())
+        if len({str(label).strip().casefold() for label in self.classes or ()}) < count:
+            raise ValueError("classes holds a label twice; list each once")
+        if self.loss == "logistic" and count > 2:
+            raise ValueError(f'the logistic loss takes 2 classes, not {count}; use "softmax"')
+        if self.loss in ("logistic", "softmax") and count < 2:
+            raise ValueError(
+                f"the {self.loss} loss needs the labels of the whole network; "
+                "add them, such as classes = [0, 1]"
+            )
+        if self.loss == "squared" and self.classes is not None:
+            raise ValueError("the squared loss has no classes; remove that key")
+        if self.options and self.is_built_in:
+            raise ValueError('options go to a loss of the form "package.module:factory" only')
+        return self
+
+    @property
+    def is_built_in(self) -> bool:
+        return self.loss in BUILT_IN_LOSSES
+
+
+class TrainingSettings(_Section):
+    schedule: Literal["async", "rounds"] = "async"
+    tolerance: _Positive = 1e-6
+    batch_size: _Count | None = None
+    step_size: _Positive | None = None
+    penalty: _Positive | None = None
+    share_curvature: StrictBool = True
+    start: Literal["zero", "random"] = "zero"
+    seed: Annotated[int, Field(ge=0, strict=True)] = 0
+    max_seconds: _Positive | None = None
+    max_iterations: _Count | None = None
+    checkpoint_seconds: _Positive = 5.0
+
+    @model_validator(mode="after")
+    def _iterations_need_rounds(self) -> Self:
+        if self.max_iterations is not None and self.schedule != "rounds":
+            raise ValueError(
+                'max_iterations counts iterations of schedule = "rounds"; set that, '
+                "or use max_seconds"
+            )
+        return self
+
+
+class RoundsSettings(_Section):
+    """What only the paper's Algorithms 1 to 3 need."""
+
+    threshold: _Positive = 1.0
+    carry_over: StrictBool = False
+    zoom_every: _Count = 25
+    zoom_factor: Annotated[float, Field(gt=0, lt=1, strict=True)] = 0.1
+
+
+class QuantizationSettings(_Section):
+    quantizer: Literal["symmetric", "floor", "ceil", "sparsifier", "none"] = "symmetric"
+    delta: _Positive | None = None
+    zoom: StrictBool = True
+
+
+class LinkSettings(_Section):
+    timeout_seconds: _Positive = 60.0
+    startup_seconds: _Positive = 3600.0
+
+
+class AgentSettings(_FileFormat):
+    address: _Address | None = None
+    bind: _Address | None = None
+    data: _File | None = None
+    test: _File | None = None
+    step_seconds: _NotNegative = 0.0
+    activation: Annotated[float, Field(gt=0, le=1, strict=True)] = 1.0
+    delta: _Positive | None = None
+    public_key: Annotated[str, AfterValidator(_public_key)] | None = None
+    secret_key: _File | None = None
+
+
+class Network(_Section):
+    """A validated network file."""
+
+    version: _Count = FORMAT_VERSION
+    edges: tuple[tuple[str, str], ...] = ()
+    insecure: StrictBool = False
+    data: DataSettings = Field(default_factory=DataSettings)
+    model: ModelSettings = Field(default_factory=lambda: ModelSettings(loss="squared"))
+    training: TrainingSettings = Field(default_factory=TrainingSettings)
+    rounds: RoundsSettings = Field(default_factory=RoundsSettings)
+    quantization: QuantizationSettings = Field(default_factory=QuantizationSettings)
+    links: LinkSettings = Field(default_factory=LinkSettings)
+    agents: dict[str, AgentSettings]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_newer_formats(cls, table: Any) -> Any:
+        version = table.get("version") if isinstance(table, dict) else None
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise ValueError(f"version {version} is newer than this program; upgrade p2pagent")
+        return table
+
+    @model_validator(mode="after")
+    def _hangs_together(self) -> Self:
+        check_graph(list(self.agents), self.edges)
+        check_agents(
+            self.edges,
+            {name: agent.address for name, agent in self.agents.items()},
+            {name: agent.public_key for name, agent in self.agents.items()},
+        )
+        return self
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph(self.agents, self.edges)
+
+    @property
+    def l2(self) -> float:
+        """Each agent's l2 weight. The default is scikit-learn's C = 1."""
+        return 1 / len(self.agents) if self.model.l2 is None else self.model.l2
+
+    def agent(self, name: str) -> AgentSettings:
+        if name not in self.agents:
+            raise InputError(f"the network has no agent {name!r}; {near_match(name, self.agents)}")
+        return self.agents[name]
+
+    def dials(self, name: str, neighbor: str) -> bool:
+        """Whether `name` opens the one connection between the two."""
+        if self.agents[neighbor].address is None:
+            return False
+        return self.agents[name].address is None or name > neighbor

@@ -1,0 +1,1 @@
+"""ADMM on links, and quantizers."""

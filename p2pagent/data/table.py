@@ -1,0 +1,30 @@
+"""Rows that are ready for training."""
+
+from dataclasses import dataclass
+
+from p2pagent.arrays import Floats
+
+
+def name_key(name: str) -> str:
+    """What two spellings of one column or label have in common."""
+    return " ".join(name.split()).casefold()
+
+
+@dataclass(frozen=True)
+class Table:
+    """Finite numbers, with the columns in the file's own order.
+
+    With classes, a target is the position of the row's label in `model.classes`.
+    """
+
+    features: tuple[str, ...]
+    rows: Floats  # (rows, features)
+    targets: Floats  # (rows,)
+
+
+@dataclass(frozen=True)
+class Shard:
+    """All that one agent holds. Both tables have the same columns in the same order."""
+
+    train: Table
+    test: Table | None = None

@@ -1,0 +1,1 @@
+"""Objectives and local steps."""

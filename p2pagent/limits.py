@@ -1,0 +1,7 @@
+"""The largest inputs that p2pagent accepts. docs/security.md lists them."""
+
+MAX_AGENTS = 10_000
+MAX_DEGREE = 1_000
+MAX_WEIGHTS = 20_000_000
+MAX_NETWORK_FILE_BYTES = 16 * 2**20
+MAX_DATA_FILE_BYTES = 16 * 2**30

@@ -1,0 +1,1 @@
+"""What an agent ends with, in memory and on disk."""

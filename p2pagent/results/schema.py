@@ -1,0 +1,100 @@
+"""The result file. docs/results.md explains each field."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+from p2pagent.agent.interface import Status
+from p2pagent.config import Label
+
+FORMAT_VERSION = 1
+
+ByteSource = Literal["kernel", "estimate", "simulated"]
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+class Traffic(_Record):
+    messages: int = 0
+    payload_bytes: int = 0
+    ip_bytes: int = 0
+
+    def __add__(self, other: "Traffic") -> "Traffic":
+        return Traffic(
+            messages=self.messages + other.messages,
+            payload_bytes=self.payload_bytes + other.payload_bytes,
+            ip_bytes=self.ip_bytes + other.ip_bytes,
+        )
+
+
+class LinkTraffic(_Record):
+    sent: Traffic
+    received: Traffic
+
+
+class Wire(LinkTraffic):
+    links: dict[str, LinkTraffic]
+    source: ByteSource
+
+    @classmethod
+    def summing(cls, links: Mapping[str, LinkTraffic], source: ByteSource) -> "Wire":
+        return cls(
+            sent=sum((link.sent for link in links.values()), Traffic()),
+            received=sum((link.received for link in links.values()), Traffic()),
+            links=dict(links),
+            source=source,
+        )
+
+
+class Score(_Record):
+    """Accuracy for classes, root mean squared error for the squared loss, else the mean loss."""
+
+    metric: Literal["accuracy", "rmse", "loss"]
+    value: float
+    rows: int
+
+
+class Sample(_Record):
+    """One moment of a run: how far the agent was from its final model."""
+
+    seconds: float
+    ip_bytes: int  # sent so far
+    distance: float
+
+
+class Result(_Record):
+    """What one agent ends with. The model applies to raw rows, standardized or not."""
+
+    version: int = FORMAT_VERSION
+    agent: str
+    status: Status
+    reason: str
+    exit_code: int
+    missing: list[str]
+    simulated: bool = False
+
+    loss: str
+    label: str
+    classes: list[Label] | None
+    features: list[str]
+    weights: list[float] | list[list[float]]
+    intercept: float | list[float]
+    error_bound: float | None
+
+    # For a user's own loss: what its factory was given, and what was done to the rows first.
+    options: dict[str, object] = {}
+    feature_means: list[float] | None = None
+    feature_scales: list[float] | None = None
+
+    train: Score | None = None
+    test: Score | None = None
+    steps: int
+    seconds: float  # from the agent's start to its outcome
+    training_seconds: float  # from its first step
+    peak_memory_bytes: int | None = None
+    bad_frames: int = 0
+    wire: Wire
+    history: list[Sample] = []

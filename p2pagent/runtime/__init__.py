@@ -1,0 +1,1 @@
+"""The real driver: ZeroMQ, byte meter, checkpoints and launcher."""

@@ -1,0 +1,1 @@
+"""The simulated driver: a virtual clock and faulty links."""

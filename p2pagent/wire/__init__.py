@@ -1,0 +1,1 @@
+"""Frames, integer coding and reliable channels."""
