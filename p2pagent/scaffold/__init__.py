@@ -1,0 +1,1 @@
+"""Starting a network: named graphs, shards and the commented network file."""
