@@ -1,1 +1,20 @@
-"""Frames, integer coding and reliable channels."""
+"""Frames, integer coding and reliable channels. docs/protocol.md gives the formats."""
+
+from p2pagent.wire.channel import Channel, Delivery
+from p2pagent.wire.fields import Reader, Writer
+from p2pagent.wire.frames import Kind, Message, VersionError
+from p2pagent.wire.terms import MismatchError, Terms
+from p2pagent.wire.vectors import Quantized
+
+__all__ = [
+    "Channel",
+    "Delivery",
+    "Kind",
+    "Message",
+    "MismatchError",
+    "Quantized",
+    "Reader",
+    "Terms",
+    "VersionError",
+    "Writer",
+]

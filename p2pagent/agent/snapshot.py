@@ -1,0 +1,51 @@
+"""What an agent keeps across a restart. It is a head start, and never a source of truth."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from p2pagent.arrays import Floats
+from p2pagent.learning import Scaling
+from p2pagent.wire.fields import LARGEST
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    weights: Floats
+    links: Mapping[str, Floats] = field(default_factory=dict)  # model and dual, by neighbor
+    iteration: int = 0
+    scaling: Scaling | None = None
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        arrays = {"weights": self.weights, "iteration": np.array(self.iteration)}
+        arrays |= {f"link.{neighbor}": state for neighbor, state in self.links.items()}
+        if self.scaling is not None:
+            arrays["scaling"] = np.array([self.scaling.means, self.scaling.scales])
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> "Snapshot":
+        """Raises ValueError if the arrays are not a snapshot."""
+        try:
+            weights = _checked(arrays["weights"], (arrays["weights"].size,))
+            links = {
+                key.removeprefix("link."): _checked(array, (2, len(weights)))
+                for key, array in arrays.items()
+                if key.startswith("link.")
+            }
+            scaling = None
+            if "scaling" in arrays:
+                scaling = Scaling(*_checked(arrays["scaling"], (2, arrays["scaling"].size // 2)))
+            return cls(weights, links, int(_checked(arrays["iteration"], ())), scaling)
+        except KeyError as error:
+            raise ValueError(f"it lacks {error}") from None
+
+
+def _checked(array: NDArray[Any], shape: tuple[int, ...]) -> Floats:
+    values = array.astype(np.float64)
+    if values.shape != shape or not np.all(np.abs(values) < LARGEST / 2):
+        raise ValueError("an array has the wrong shape, or a value out of range")
+    return values

@@ -1,0 +1,26 @@
+"""The settings that two neighbors must share, in a few bytes."""
+
+import hashlib
+from collections.abc import Mapping
+
+from p2pagent.errors import ProtocolError
+
+
+class MismatchError(ProtocolError):
+    """The neighbor's settings differ. The message names which."""
+
+
+class Terms:
+    """Four bytes detect any difference; one byte for each key tells which."""
+
+    def __init__(self, settings: Mapping[str, str]) -> None:
+        self._keys = list(settings)
+        parts = [hashlib.sha256(value.encode()).digest() for value in settings.values()]
+        self.digest = hashlib.sha256(b"".join(parts)).digest()[:4] + bytes(p[0] for p in parts)
+
+    def check(self, digest: bytes) -> None:
+        if digest == self.digest:
+            return
+        pairs = zip(self._keys, self.digest[4:], digest[4:], strict=False)
+        differing = [key for key, ours, theirs in pairs if ours != theirs]
+        raise MismatchError(", ".join(differing) or f"one of {', '.join(self._keys)}")

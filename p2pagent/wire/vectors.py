@@ -1,0 +1,61 @@
+"""A vector as integers and one level."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from p2pagent.arrays import Floats, Integers
+from p2pagent.errors import ProtocolError, TrainingError
+from p2pagent.wire.fields import LARGEST, Reader, Writer
+
+_EIGHTHS = (1.0, 1.09375, 1.1875, 1.296875, 1.421875, 1.546875, 1.6875, 1.828125)  # About 2**(k/8)
+_EXPONENTS = 8 * 400  # Levels lie between 2**-400 and 2**400.
+_PRECISION = 2.0**-54  # Relative to the largest coordinate, a float64 holds nothing finer.
+
+
+def level_of(exponent: int) -> float:
+    """About 2**(exponent / 8), and the very same float on every machine."""
+    return math.ldexp(_EIGHTHS[exponent % 8], exponent // 8)
+
+
+def exponent_of(level: float) -> int:
+    return max(-_EXPONENTS, min(_EXPONENTS, round(8 * math.log2(max(level, 1e-300)))))
+
+
+def read_exponent(reader: Reader) -> int:
+    return reader.signed(_EXPONENTS)
+
+
+@dataclass(frozen=True)
+class Quantized:
+    exponent: int
+    integers: Integers
+
+    @classmethod
+    def of(cls, vector: Floats, level: float) -> "Quantized":
+        """Round to about this level, or to the finest that makes sense."""
+        largest = float(np.abs(vector).max(initial=0))
+        if not largest < LARGEST / 2:
+            raise TrainingError("training diverged")
+        exponent = exponent_of(max(level, largest * _PRECISION)) if largest else 0
+        return cls(exponent, np.rint(vector / level_of(exponent)).astype(np.int64))
+
+    @property
+    def level(self) -> float:
+        return level_of(self.exponent)
+
+    @cached_property
+    def values(self) -> Floats:
+        return self.integers * self.level
+
+    def write(self, writer: Writer) -> Writer:
+        return writer.signed(self.exponent).integers(self.integers)
+
+    @classmethod
+    def read(cls, reader: Reader, size: int) -> "Quantized":
+        vector = cls(read_exponent(reader), reader.integers(size))
+        if np.abs(vector.values).max(initial=0) > LARGEST:
+            raise ProtocolError("a vector is out of range")
+        return vector
