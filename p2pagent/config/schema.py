@@ -75,6 +75,7 @@ class DataSettings(_FileFormat):
     label: str = "label"
     ignore: tuple[str, ...] = ()
     feature_count: _Count | None = None
+    first_index: Annotated[int, Field(ge=0, le=1, strict=True)] | None = None
     standardize: StrictBool = False
     holdout: Annotated[float, Field(ge=0, lt=1, strict=True)] = 0.0
 
