@@ -1,6 +1,27 @@
-"""Reading tables."""
+"""Reading tables. docs/data.md says what is accepted and what is refused."""
 
-from p2pagent.data.shards import load_shard
+from p2pagent.data.columns import Columns
+from p2pagent.data.delimited import text_cell
+from p2pagent.data.frame import Frame, Texts
+from p2pagent.data.labels import class_positions
+from p2pagent.data.numerals import exact_number
+from p2pagent.data.reading import read_frame
+from p2pagent.data.shards import load_shard, shard_from_arrays
+from p2pagent.data.source import Source
 from p2pagent.data.table import Shard, Table, name_key
 
-__all__ = ["Shard", "Table", "load_shard", "name_key"]
+__all__ = [
+    "Columns",
+    "Frame",
+    "Shard",
+    "Source",
+    "Table",
+    "Texts",
+    "class_positions",
+    "exact_number",
+    "load_shard",
+    "name_key",
+    "read_frame",
+    "shard_from_arrays",
+    "text_cell",
+]

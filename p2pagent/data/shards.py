@@ -1,29 +1,101 @@
-"""From an agent's files to its shard."""
+"""From an agent's files, or its arrays, to its shard."""
 
-import csv
+import zlib
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from p2pagent.config import Network
-from p2pagent.data.table import Shard, Table, name_key
+from p2pagent.data.columns import Columns
+from p2pagent.data.frame import Frame
+from p2pagent.data.labels import class_positions
+from p2pagent.data.matrices import Array, Arrays, read_arrays
+from p2pagent.data.reading import read_frame
+from p2pagent.data.source import Origin, Source, quoted
+from p2pagent.data.table import Shard, Table
 from p2pagent.errors import InputError
 
 
 def load_shard(network: Network, name: str) -> Shard:
-    path = network.agent(name).data
-    if path is None:
-        raise InputError(f'agents.{name}.data: missing; add data = "{name}.csv"')
+    """An agent with a test file is scored on that, and holds nothing out."""
+    agent, columns = network.agent(name), _columns(network)
+    if agent.data is None:
+        raise InputError(f'agents.{name}.data: missing; add its table, such as data = "{name}.csv"')
+    source = Source.of_agent(network, name, agent.data)
+    frame = read_frame(source, columns)
+    for absent in sorted(set(columns.ignore) - set(frame.ignored) - {""}):
+        source.warn(f"has no column {quoted(absent)} to ignore")
+    train = _table(network, source, frame)
+    if agent.test is None:
+        return _hold_out(network, source, train)
+    source = Source.of_agent(network, name, agent.test)
+    frame = read_frame(source, replace(columns, features=train.features))
+    return Shard(train, replace(_table(network, source, frame), features=train.features))
+
+
+def shard_from_arrays(
+    network: Network,
+    name: str,
+    rows: ArrayLike,
+    labels: ArrayLike,
+    features: Sequence[str] | None = None,
+) -> Shard:
+    """Features are named by `features`, else by a data frame's columns, else x0, x1 and so on."""
+    network.agent(name)
+    origin = Origin(f"the arrays of {name}", agent=name)
+    header = getattr(rows, "columns", None)
+    if features is None and header is not None and all(isinstance(each, str) for each in header):
+        features = list(header)
+    vector = _as_array(origin, labels)
+    vectors = {network.data.label: vector[:, 0] if vector.shape[1:] == (1,) else vector}
+    frame = read_arrays(
+        origin, Arrays(_as_array(origin, rows), features, vectors), _columns(network)
+    )
+    return _hold_out(network, origin, _table(network, origin, frame))
+
+
+def _as_array(origin: Origin, values: ArrayLike) -> Array:
+    if np.ma.isMaskedArray(values):
+        values = np.where(np.ma.getmaskarray(values), np.array(None), values)
     try:
-        with path.open(encoding="utf-8-sig", newline="") as file:
-            header, *cells = csv.reader(file)
-        at = [name_key(column) for column in header].index(name_key(network.data.label))
-        labels = [row.pop(at) for row in cells]
-        rows = np.array(cells, dtype=float)
-        if network.model.classes is None:
-            targets = np.array(labels, dtype=float)
-        else:
-            keys = [name_key(str(label)) for label in network.model.classes]
-            targets = np.array([keys.index(name_key(label)) for label in labels], dtype=float)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path}: {error}") from None
-    return Shard(Table(tuple(header[:at] + header[at + 1 :]), rows, targets))
+        return np.asarray(values.toarray() if hasattr(values, "toarray") else values)
+    except ValueError:
+        raise origin.error("the rows differ in length; give each the same columns") from None
+
+
+def _columns(network: Network) -> Columns:
+    if "model" not in network.model_fields_set:
+        raise InputError(
+            "the network file has no [model] table; add one, such as [model] with "
+            'loss = "logistic" and classes = [0, 1], or with loss = "squared"'
+        )
+    classes = network.model.classes
+    return Columns(
+        label=network.data.label,
+        numeric_label=classes is None,
+        ignore=network.data.ignore,
+        classes=tuple(map(str, classes or ())),
+    )
+
+
+def _table(network: Network, origin: Origin, frame: Frame) -> Table:
+    targets = frame.targets
+    if targets is None:
+        targets = class_positions(origin, frame, network.model.classes or ()).astype(float)
+    return Table(frame.features, frame.rows, targets)
+
+
+def _hold_out(network: Network, origin: Origin, table: Table) -> Shard:
+    share, count = network.data.holdout, len(table.targets)
+    if not share:
+        return Shard(table)
+    if count == 1:
+        raise origin.error("has one row, so none can be held out; add rows, or remove data.holdout")
+    generator = np.random.default_rng(
+        [network.training.seed, zlib.crc32(f"{origin.agent}".encode())]
+    )
+    held = generator.permutation(count) < min(max(round(share * count), 1), count - 1)
+    train, test = (Table(table.features, table.rows[at], table.targets[at]) for at in (~held, held))
+    return Shard(train, test)

@@ -1,5 +1,6 @@
 """Rows that are ready for training."""
 
+import unicodedata
 from dataclasses import dataclass
 
 from p2pagent.arrays import Floats
@@ -7,7 +8,7 @@ from p2pagent.arrays import Floats
 
 def name_key(name: str) -> str:
     """What two spellings of one column or label have in common."""
-    return " ".join(name.split()).casefold()
+    return unicodedata.normalize("NFC", " ".join(name.split()).casefold())
 
 
 @dataclass(frozen=True)

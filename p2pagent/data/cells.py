@@ -1,0 +1,170 @@
+"""From rows of cells to a frame, a block at a time, so that few cells are ever Python objects."""
+
+import itertools
+from array import array
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing
+
+import numpy as np
+
+from p2pagent.arrays import Floats
+from p2pagent.data.columns import Columns, match_columns
+from p2pagent.data.decimals import NumberReader, PlacedCell
+from p2pagent.data.faults import describe_cell, describe_text_columns, is_totals_row
+from p2pagent.data.frame import Cell, Frame, Row, Texts, as_text
+from p2pagent.data.header import HEAD_CELLS, HEAD_ROWS, is_blank, split_header
+from p2pagent.data.numerals import possible_marks
+from p2pagent.data.source import Source, quoted
+from p2pagent.errors import InputError
+
+Rows = Generator[Row, None, None]
+
+_BLOCK_CELLS = 10_000
+
+
+def read_cells(
+    source: Source, columns: Columns, open_rows: Callable[[], Rows], trust_point: bool = False
+) -> Frame:
+    """`open_rows` starts at the top each time that it is called."""
+    with closing(open_rows()) as everything:
+        rows = filled_rows(everything)
+        head = take_head(rows)
+        if not head:
+            raise source.error("is empty; save the table again")
+        names, start = split_header(source, head, columns)
+        builder = _FrameBuilder(source, columns, names)
+
+        def scan() -> Iterator[PlacedCell]:
+            with closing(open_rows()) as again:
+                yield from builder.numeric_cells(itertools.islice(filled_rows(again), start, None))
+
+        numbers = NumberReader(source, scan, trust_point)
+        body = itertools.chain(head[start:], rows)
+        while block := list(itertools.islice(body, 1 + _BLOCK_CELLS // len(names))):
+            builder.add(block, numbers)
+    return builder.finish(numbers.mark)
+
+
+def filled_rows(rows: Iterable[Row]) -> Iterator[Row]:
+    return (row for row in rows if not all(map(is_blank, row[1])))
+
+
+def take_head(rows: Iterator[Row]) -> list[Row]:
+    head, cells = [], 0
+    for row in rows:
+        head.append(row)
+        cells += len(row[1])
+        if len(head) == HEAD_ROWS or (cells > HEAD_CELLS and len(head) > 1):
+            break
+    return head
+
+
+class TextsBuilder:
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._code_of: dict[str, int] = {}
+        self._codes = array("q")
+
+    def add(self, cells: Iterable[object]) -> None:
+        code_of = self._code_of
+        self._codes.extend(code_of.setdefault(as_text(cell), len(code_of)) for cell in cells)
+
+    def finish(self) -> Texts:
+        return Texts(self._name, tuple(self._code_of), np.frombuffer(self._codes, np.int64))
+
+
+class _FrameBuilder:
+    def __init__(self, source: Source, columns: Columns, names: list[str]) -> None:
+        source.check_size(1, len(names))
+        self._source, self._columns, self._names = source, columns, names
+        self._layout = layout = match_columns(source, names, columns)
+        self._target = layout.label if columns.numeric_label else None
+        self._numeric = layout.features + ([] if self._target is None else [self._target])
+        as_texts = (None if columns.numeric_label else layout.label, layout.group)
+        self._texts = {at: TextsBuilder(names[at]) for at in as_texts if at is not None}
+        self._width = max(at for at, name in enumerate(names) if name) + 1
+        passed_over = columns.features is not None or "" in columns.ignore
+        self._unnamed = [] if passed_over else [at for at in range(self._width) if not names[at]]
+        self._rows, self._targets, self._row_numbers = array("d"), array("d"), array("q")
+        self._last: list[Cell] = []
+
+    def numeric_cells(self, rows: Iterable[Row]) -> Iterator[PlacedCell]:
+        for number, cells in rows:
+            self._check_shape(number, cells)
+            yield from ((number, self._names[at], cells[at]) for at in self._numeric)
+
+    def add(self, block: list[Row], numbers: NumberReader) -> None:
+        for number, cells in block:
+            if len(cells) != self._width or self._unnamed:
+                self._check_shape(number, cells)
+        values = numbers.read([cells[at] for _, cells in block for at in self._numeric])
+        values = values.reshape(len(block), -1)
+        if not np.isfinite(values).all():
+            raise self._bad_cell(block, values)
+        count = len(self._layout.features)
+        self._rows.frombytes(values[:, :count].tobytes())
+        self._targets.frombytes(values[:, count:].tobytes())
+        self._row_numbers.extend(number for number, _ in block)
+        for at, texts in self._texts.items():
+            texts.add(cells[at] for _, cells in block)
+        self._last = block[-1][1]
+        self._source.check_size(len(self._row_numbers), count)
+
+    def finish(self, decimal: str | None) -> Frame:
+        if not self._row_numbers:
+            raise self._source.error("has a header but no rows; add the data")
+        layout = self._layout
+        rows = np.frombuffer(self._rows).reshape(len(self._row_numbers), -1)
+        targets = None if self._target is None else np.frombuffer(self._targets)
+        if is_totals_row(self._last, rows, targets):
+            raise self._source.error("sums the rows above it; delete it", self._row_numbers[-1])
+        texts: dict[int | None, Texts] = {at: each.finish() for at, each in self._texts.items()}
+        return Frame(
+            features=tuple(self._names[at] for at in layout.features),
+            rows=rows,
+            row_numbers=np.frombuffer(self._row_numbers, np.int64),
+            targets=targets,
+            labels=texts.get(layout.label),
+            groups=texts.get(layout.group),
+            ignored=layout.ignored,
+            decimal=decimal,
+        )
+
+    def _check_shape(self, number: int, cells: list[Cell]) -> None:
+        if len(cells) < self._width:
+            raise self._source.error(
+                f"the row ends here, with {len(cells)} of the header's {self._width} cells; "
+                "complete the row, or delete it",
+                number,
+                self._names[len(cells)],
+            )
+        for at in range(self._width, len(cells)):
+            if not is_blank(cells[at]):
+                raise self._source.error(
+                    f"{quoted(cells[at])} stands in column {at + 1}, past the header's last name; "
+                    "name that column, or put quotes around a cell that holds the delimiter",
+                    number,
+                )
+        for at in self._unnamed:
+            if not is_blank(cells[at]):
+                leave_out = self._source.setting("ignore", [*self._columns.ignore, ""])
+                raise self._source.error(
+                    f"column {at + 1} holds {quoted(cells[at])} but has no name; name it, or "
+                    f"leave it out with {leave_out}",
+                    number,
+                )
+
+    def _bad_cell(self, block: list[Row], values: Floats) -> InputError:
+        row, column = np.argwhere(~np.isfinite(values))[0]
+        (number, cells), at = block[row], self._numeric[column]
+        wordy = [
+            each
+            for each in self._layout.features
+            if not any(possible_marks(others[each]) for _, others in block)
+        ]
+        if at in wordy and len(block) > 1 and not self._row_numbers:
+            names = [self._names[each] for each in wordy]
+            problem = describe_text_columns(self._source, self._columns, cells[at], names)
+        else:
+            problem = describe_cell(self._source, cells[at])
+        return self._source.error(problem, number, self._names[at])

@@ -1,0 +1,109 @@
+"""Which columns to read, and where a table has them."""
+
+import difflib
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from p2pagent.config.checks import listed
+from p2pagent.data.source import Origin, quoted
+from p2pagent.data.table import name_key
+
+_REPEATED = -1
+_MOST_NAMES_COMPARED = 2_000
+
+
+@dataclass(frozen=True)
+class Columns:
+    """By default every column is a feature, and the table needs no header."""
+
+    label: str | None = None
+    numeric_label: bool = False
+    optional_label: bool = False
+    group: str | None = None  # a column of text to split by
+    ignore: tuple[str, ...] = ()
+    features: tuple[str, ...] | None = None  # just these, in this order; the rest is passed over
+    classes: tuple[str, ...] = ()  # labels to expect, which help to tell the code page
+
+    @property
+    def expected(self) -> list[str]:
+        """The names by which the header is known."""
+        return [name for name in (self.label, self.group, *(self.features or ())) if name]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Positions in the header."""
+
+    features: list[int]
+    label: int | None
+    group: int | None
+    ignored: tuple[str, ...]
+
+
+def match_columns(origin: Origin, names: Sequence[str], columns: Columns) -> Layout:
+    """A column with no name is never a feature: the reader checks that it is empty."""
+    header = _Header(origin, names)
+    label = group = None
+    if columns.label is not None and (columns.label in header or not columns.optional_label):
+        label = header.find(
+            columns.label, f"name the target with {origin.setting('label', 'NAME')}"
+        )
+    if columns.group is not None:
+        group = header.find(columns.group, "name a column of the table to split by")
+    ignored = tuple(name for name in columns.ignore if name in header)
+    if columns.features is not None:
+        features = [header.find(name, "the model needs it, so add it") for name in columns.features]
+        return Layout(features, label, group, ignored)
+    left_out = {"", *map(name_key, [*columns.expected, *columns.ignore])}
+    features = [header.at(key) for key in header.positions if key not in left_out]
+    if not features:
+        raise origin.error("has no feature column; add one, or leave fewer out")
+    _refuse_misspelled(origin, set(columns.ignore) - set(ignored), [names[i] for i in features])
+    return Layout(features, label, group, ignored)
+
+
+class _Header:
+    def __init__(self, origin: Origin, names: Sequence[str]) -> None:
+        self._origin = origin
+        self._names = names
+        self.positions: dict[str, int] = {}
+        for position, key in enumerate(map(name_key, names)):
+            self.positions[key] = _REPEATED if key in self.positions else position
+
+    def __contains__(self, name: str) -> bool:
+        return name_key(name) in self.positions
+
+    def at(self, key: str) -> int:
+        if self.positions[key] == _REPEATED:
+            a, b, *_ = (i for i, name in enumerate(self._names) if name_key(name) == key)
+            raise self._origin.error(
+                f"columns {a + 1} and {b + 1} are both named {quoted(self._names[b])} (letter "
+                "case does not count); rename one"
+            )
+        return self.positions[key]
+
+    def find(self, name: str, fix: str) -> int:
+        if name in self:
+            return self.at(name_key(name))
+        if close := _closest(name, self._names):
+            fix = f"did you mean {quoted(close)}? Rename it, or {fix}"
+        found = listed([quoted(each) for each in self._names[:_MOST_NAMES_COMPARED] if each])
+        raise self._origin.error(f"has no column {quoted(name)} among {found}; {fix}")
+
+
+def _refuse_misspelled(origin: Origin, absent: set[str], features: Sequence[str]) -> None:
+    """Sites may differ in the columns that they leave out, but a typo would train on an id."""
+    for name in sorted(absent):
+        close = _closest(name, features)
+        if close and re.findall(r"\d+", close) == re.findall(r"\d+", name):
+            raise origin.error(
+                f"has no column {quoted(name)} to ignore; did you mean {quoted(close)}? "
+                f"Then write {origin.setting('ignore', [close])}"
+            )
+
+
+def _closest(name: str, names: Sequence[str]) -> str | None:
+    spelled: Mapping[str, str] = {name_key(each): each for each in names[:_MOST_NAMES_COMPARED]}
+    close = difflib.get_close_matches(name_key(name), spelled, n=1, cutoff=0.75)
+    return spelled[close[0]] if close else None

@@ -1,0 +1,109 @@
+"""CSV, TSV and their kin."""
+
+import csv
+import itertools
+import re
+from collections.abc import Iterator
+from typing import cast
+
+from p2pagent.data.cells import Rows, filled_rows, read_cells, take_head
+from p2pagent.data.columns import Columns
+from p2pagent.data.encoding import Encoding, read_lines, vouch_for
+from p2pagent.data.frame import Cell, Frame, Row
+from p2pagent.data.header import HEAD_ROWS, locate_header
+from p2pagent.data.numerals import possible_marks
+from p2pagent.data.source import Source
+
+_DELIMITERS = "\t;|,"  # A tie goes to the first, as a comma may well be a decimal mark.
+_HEAD_CHARACTERS = 2**16
+_FORMULA = re.compile(r"'*[=+@-].", re.DOTALL)
+
+
+def text_cell(text: str) -> str:
+    """A name or label as we write it to CSV: behind an apostrophe, if it looks like a formula."""
+    return f"'{text}" if _FORMULA.match(text) and not possible_marks(text) else text
+
+
+def _text_of_cell(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def read_delimited(source: Source, columns: Columns, encoding: Encoding) -> Frame:
+    delimiter = source.delimiter or _find_delimiter(_first_lines(source, encoding), columns)
+    if delimiter in '"\r\n':
+        raise source.error(
+            f"{delimiter!r} cannot separate cells; give one such as "
+            f"{source.setting('delimiter', ';')}"
+        )
+    frame = read_cells(
+        source, columns, lambda: _rows(source, encoding, delimiter), trust_point=delimiter in ", "
+    )
+    vouch_for(source, encoding, _kept_texts(frame))
+    return frame
+
+
+def _rows(source: Source, encoding: Encoding, delimiter: str) -> Rows:
+    number = 0
+    try:
+        for number, cells in _split(read_lines(source, encoding), delimiter, strict=True):
+            yield number, cells
+    except csv.Error as error:
+        raise source.error(
+            f"cannot be split into cells ({error}); close each quotation mark right before a "
+            "delimiter, and double those inside a cell",
+            number + 1,
+        ) from None
+
+
+def _split(lines: Iterator[str], delimiter: str, strict: bool) -> Iterator[Row]:
+    escaped = False
+
+    def watch(line: str) -> str:  # Far cheaper than a look at every cell.
+        nonlocal escaped
+        escaped = escaped or "'" in line
+        return line
+
+    reader = csv.reader(
+        map(watch, lines), delimiter=delimiter, skipinitialspace=True, strict=strict
+    )
+    for number, cells in enumerate(reader, start=1):
+        yield number, cast(list[Cell], list(map(_text_of_cell, cells)) if escaped else cells)
+        escaped = False
+
+
+def _first_lines(source: Source, encoding: Encoding) -> list[str]:
+    lines, size = [], 0
+    for line in itertools.islice(filter(str.strip, read_lines(source, encoding)), HEAD_ROWS):
+        lines.append(line)
+        size += len(line)
+        if size > _HEAD_CHARACTERS and len(lines) > 1:
+            break
+    return lines
+
+
+def _find_delimiter(lines: list[str], columns: Columns) -> str:
+    """The one that shows most of the expected names, and then most rows as wide as the header."""
+
+    def fit(delimiter: str) -> tuple[int, int]:
+        try:
+            head = take_head(filled_rows(_split(iter(lines), delimiter, strict=False)))
+        except csv.Error:
+            head = []
+        if not head:
+            return 0, 0
+        position, found = locate_header(head, columns)
+        width = len(head[position][1])
+        return found, sum(len(cells) == width > 1 for _, cells in head)
+
+    present = [each for each in _DELIMITERS if any(each in line for line in lines)]
+    if lines and " " in lines[-1].strip() and not any(each in lines[-1] for each in present):
+        present.append(" ")
+    return max(present, key=fit) if len(present) > 1 else "".join(present) or ","
+
+
+def _kept_texts(frame: Frame) -> Iterator[tuple[int | None, str]]:
+    yield from ((None, name) for name in frame.features)
+    for texts in filter(None, (frame.labels, frame.groups)):
+        for code, value in enumerate(texts.values):
+            if not value.isascii():
+                yield int(frame.row_numbers[texts.first_row(code)]), value

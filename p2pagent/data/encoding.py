@@ -1,0 +1,127 @@
+"""Telling a text file's encoding: by its mark, by the user's word, or by names that we expect."""
+
+import codecs
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from p2pagent.data.columns import Columns
+from p2pagent.data.source import Source, quoted
+from p2pagent.data.table import name_key
+
+_CHUNK_BYTES = 2**16
+_MARKS = (  # The mark of UTF-32 starts like that of UTF-16.
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_WESTERN = "cp1252"
+_CODE_PAGES = (_WESTERN, "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257",
+               "cp874", "cp932", "gbk", "cp949", "cp950", "cp850", "mac_roman")  # fmt: skip
+# Western text has accents here and there. Other scripts, read as cp1252, give runs of them,
+# stray symbols, or UTF-8's telltale Ã and Â.
+_NOT_WESTERN = re.compile(
+    r"[^\x00-\x7f]{3}|(?<![A-Za-z])[^\x00-\x7f]{2}(?![A-Za-z])|[ÂÃ][^\x00-\x7f]"
+    r"|[^\x00-\x7fÀ-ÿŒœ\xa0°µ²³€£§ºª–’]"
+)
+
+
+class Basis(Enum):
+    KNOWN = auto()
+    EXPECTED_NAMES = auto()
+    ASSUMED = auto()
+
+
+@dataclass(frozen=True)
+class Encoding:
+    name: str
+    basis: Basis = Basis.KNOWN
+
+
+def find_encoding(source: Source, columns: Columns) -> Encoding:
+    with source.path.open("rb") as file:
+        start = file.read(_CHUNK_BYTES)
+    for mark, name in _MARKS:
+        if start.startswith(mark):
+            return Encoding(name)
+    if source.encoding is not None:
+        return Encoding(_checked_name(source, source.encoding))
+    for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high_bytes.count(0) > len(start) / 3:
+            return Encoding(name)
+    foreign = _first_undecodable(source, "utf-8")
+    return Encoding("utf-8") if foreign is None else _code_page(start + foreign[1], columns)
+
+
+def read_lines(source: Source, encoding: Encoding) -> Iterator[str]:
+    errors = "strict" if encoding.basis is Basis.KNOWN else "replace"
+    try:
+        with source.path.open(encoding=encoding.name, errors=errors, newline="") as file:
+            yield from file
+    except UnicodeError:
+        line, _ = _first_undecodable(source, encoding.name) or (None, b"")
+        raise source.error(
+            f"is not {encoding.name.removesuffix('-sig')} text; save the file as UTF-8, or name "
+            f"its encoding, such as {source.setting('encoding', _WESTERN)}",
+            line,
+        ) from None
+
+
+def vouch_for(source: Source, encoding: Encoding, texts: Iterable[tuple[int | None, str]]) -> None:
+    """Refuse or announce a guessed code page, if any of the texts that we keep depends on it."""
+    if encoding.basis is Basis.KNOWN:
+        return
+    accented = [(row, text) for row, text in texts if not text.isascii()]
+    for row, text in accented:
+        if "\ufffd" in text or (encoding.basis is Basis.ASSUMED and _NOT_WESTERN.search(text)):
+            raise source.error(
+                f"is not UTF-8, and {encoding.name} would give {quoted(text)}; save the file as "
+                f"UTF-8, or name its code page, such as {source.setting('encoding', 'cp1251')}",
+                row,
+            )
+    if accented:
+        source.warn(
+            f"not UTF-8, so read as {encoding.name}, which gives {quoted(accented[0][1])}; "
+            f"confirm or correct that with {source.setting('encoding', encoding.name)}"
+        )
+
+
+def _checked_name(source: Source, name: str) -> str:
+    with suppress(LookupError, ValueError):
+        "a".encode(name)
+        return name
+    raise source.error(
+        f"unknown encoding {quoted(name)}; give one such as {source.setting('encoding', _WESTERN)}"
+    )
+
+
+def _first_undecodable(source: Source, encoding: str) -> tuple[int, bytes] | None:
+    """The line of the first bad byte, and the bytes around it."""
+    decoder = codecs.getincrementaldecoder(encoding)()
+    line = 1
+    with source.path.open("rb") as file:
+        while True:
+            chunk = file.read(_CHUNK_BYTES)
+            try:
+                line += decoder.decode(chunk, final=not chunk).count("\n")
+            except UnicodeError as error:
+                return line + chunk.count(b"\n", 0, getattr(error, "start", 0)), chunk
+            if not chunk:
+                return None
+
+
+def _code_page(sample: bytes, columns: Columns) -> Encoding:
+    names = (*columns.expected, *columns.ignore, *columns.classes)
+    accented = [name_key(name) for name in names if not name.isascii()]
+
+    def matches(page: str) -> int:
+        text = name_key(sample.decode(page, "replace"))
+        return sum(name in text for name in accented)
+
+    if accented and matches(best := max(_CODE_PAGES, key=matches)):
+        return Encoding(best, Basis.EXPECTED_NAMES)
+    return Encoding(_WESTERN, Basis.ASSUMED)

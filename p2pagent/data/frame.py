@@ -1,0 +1,41 @@
+"""A table as it was read, before its labels are matched with the model's classes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from p2pagent.arrays import Floats, Integers
+
+Cell = str | float  # Workbooks and Parquet files hold numbers; in a text file all is text.
+Row = tuple[int, list[Cell]]  # with the number that a spreadsheet shows beside it
+
+
+def as_text(cell: object) -> str:
+    whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53
+    return str(cell).removesuffix(".0") if whole else str(cell).strip()
+
+
+@dataclass(frozen=True)
+class Texts:
+    """A column of text. Row i holds `values[codes[i]]`; values come in order of first use."""
+
+    name: str
+    values: tuple[str, ...]
+    codes: Integers
+
+    def first_row(self, code: int) -> int:
+        return int(np.argmax(self.codes == code))
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The label column is in `targets` if it was read as numbers, and in `labels` if as text."""
+
+    features: tuple[str, ...]
+    rows: Floats  # (rows, features), finite
+    row_numbers: Integers  # where each row stands in the file
+    targets: Floats | None = None
+    labels: Texts | None = None
+    groups: Texts | None = None
+    ignored: tuple[str, ...] = ()  # the names in `Columns.ignore` that the file has
+    decimal: str | None = None  # the decimal mark, if it was set or the features showed it

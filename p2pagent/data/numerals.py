@@ -1,0 +1,62 @@
+"""Numbers as people write them: 1234.5, 1,234.5, 1.234,5, 1 234,5, TRUE."""
+
+import math
+import re
+import unicodedata
+from decimal import Decimal
+
+from p2pagent.data.frame import Cell
+
+MARKS = (".", ",")
+
+_TRUTH = {"true": "1", "false": "0"}
+_LOOK_ALIKES = str.maketrans("−’", "-'")
+
+
+def _form(mark: str, other: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?"
+    plain = rf"(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d{{1,4}})?"
+    return re.compile(rf"[+-]?(?:{grouped}|{plain})")
+
+
+_FORMS = {".": _form(".", ","), ",": _form(",", ".")}
+_TO_PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+
+
+def plain_number(text: str, mark: str) -> str | None:
+    """`text` as Python writes numbers, if it is one under this decimal mark."""
+    if not text.isascii():  # Not NFKC, which would read 10² as 102.
+        text = "".join(map(_narrow, text.translate(_LOOK_ALIKES)))
+    text = text.strip()
+    if _FORMS[mark].fullmatch(text):
+        return text.translate(_TO_PLAIN[mark])
+    return _TRUTH.get(text.lower())
+
+
+def _narrow(character: str) -> str:
+    if unicodedata.east_asian_width(character) == "F":
+        return unicodedata.normalize("NFKC", character)
+    return " " if character.isspace() else character
+
+
+def cell_value(cell: Cell, mark: str) -> float:
+    """NaN stands for whatever is not a number."""
+    if not isinstance(cell, str):
+        return cell
+    plain = plain_number(cell, mark)
+    return math.nan if plain is None else float(plain)
+
+
+def possible_marks(cell: Cell) -> list[str]:
+    """The decimal marks under which `cell` is a number."""
+    return [mark for mark in MARKS if math.isfinite(cell_value(cell, mark))]
+
+
+def exact_number(text: str, mark: str | None = None) -> Decimal | None:
+    """The value of a label. With no mark, 1.234 counts as written with a point, 1,234 as text."""
+    if mark is None and "," in text and len(possible_marks(text)) > 1:
+        return None
+    for each in (mark,) if mark else MARKS:
+        if (plain := plain_number(text, each)) is not None:
+            return Decimal(plain)
+    return None

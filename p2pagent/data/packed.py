@@ -1,0 +1,81 @@
+"""Parquet files and workbooks, which a child process unpacks with the `tables` extra."""
+
+import importlib.util
+import json
+import subprocess
+import sys
+import tempfile
+from contextlib import closing
+
+from p2pagent.config.checks import listed
+from p2pagent.data import unpack
+from p2pagent.data.cells import Rows, filled_rows, read_cells, take_head
+from p2pagent.data.columns import Columns
+from p2pagent.data.frame import Frame
+from p2pagent.data.header import locate_header
+from p2pagent.data.source import Source, quoted
+from p2pagent.data.table import name_key
+
+
+def read_parquet(source: Source, columns: Columns) -> Frame:
+    _require(source, "pyarrow", "Parquet")
+    return read_cells(source, columns, lambda: _unpacked(source, "parquet_rows", first=0))
+
+
+def read_workbook(source: Source, columns: Columns) -> Frame:
+    _require(source, "python_calamine", "a workbook")
+    sheet = _choose_sheet(source, columns)
+    return read_cells(source, columns, lambda: _unpacked(source, "sheet_rows", sheet))
+
+
+def _require(source: Source, module: str, kind: str) -> None:
+    if importlib.util.find_spec(module) is None:
+        raise source.error(
+            f"reading {kind} needs the extra `tables`; run pip install 'p2pagent[tables]', "
+            "or save the table as CSV"
+        )
+
+
+def _choose_sheet(source: Source, columns: Columns) -> str:
+    names = [str(name) for _, cells in _unpacked(source, "sheet_names") for name in cells]
+    if source.sheet is not None:
+        fitting = [name for name in names if name_key(name) == name_key(source.sheet)]
+        problem = f"has no sheet {quoted(source.sheet)} among"
+    else:
+        fits = {name: _fit(source, columns, name) if len(names) > 1 else 0 for name in names}
+        fitting = names = [name for name, fit in fits.items() if fit == max(fits.values())]
+        problem = "the table may be in any of the sheets"
+    if len(fitting) != 1:
+        example = source.setting("sheet", names[0] if names else "NAME")
+        raise source.error(
+            f"{problem} {listed([quoted(name) for name in names])}; choose one, such as {example}"
+        )
+    return fitting[0]
+
+
+def _fit(source: Source, columns: Columns, sheet: str) -> int:
+    with closing(_unpacked(source, "sheet_rows", sheet)) as rows:
+        head = take_head(filled_rows(rows))
+    return locate_header(head, columns)[1] if head else -1
+
+
+def _unpacked(source: Source, job: str, *arguments: str, first: int = 1) -> Rows:
+    command = [sys.executable, "-P", unpack.__file__, job, str(source.path), *arguments]
+    with (
+        tempfile.TemporaryFile() as complaints,
+        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=complaints) as child,
+    ):
+        try:
+            yield from enumerate(map(json.loads, child.stdout or ()), start=first)
+            failed = child.wait() != 0
+        except json.JSONDecodeError:  # It died in the middle of a line.
+            failed = True
+        finally:
+            child.kill()
+        if failed:
+            complaints.seek(0)
+            cause = complaints.read().decode(errors="replace").strip().rpartition("\n")[2]
+            raise source.error(
+                f"cannot be read ({cause.split(': ', 1)[-1] or 'the reader was stopped'}); "
+                "save it again without a password, or as CSV"
+            )

@@ -1,0 +1,86 @@
+"""Where a table comes from, and how to tell its owner what to fix."""
+
+import json
+import logging
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from p2pagent.config import Network
+from p2pagent.errors import InputError
+from p2pagent.limits import MAX_DATA_CELLS, MAX_WEIGHTS
+
+_PER_AGENT_KEYS = ("encoding", "delimiter", "decimal", "sheet")
+_LONGEST_QUOTE = 60
+
+_log = logging.getLogger("p2pagent")
+
+
+def quoted(cell: object) -> str:
+    """A cell as a message shows it: short, and with control characters spelled out."""
+    text = str(cell)
+    return repr(text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]}...")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Fixes are worded as keys of the network file if there is an agent, and else as flags."""
+
+    path: Path | str
+    agent: str | None = None
+
+    def error(self, problem: str, row: int | None = None, column: str | None = None) -> InputError:
+        place = "" if row is None else f", row {row}"
+        place += "" if column is None else f", column {quoted(column)}"
+        return InputError(f"{self.path}{place}: {problem}")
+
+    def warn(self, remark: str) -> None:
+        _log.warning("%s: %s", self.path, remark)
+
+    def setting(self, key: str, value: str | int | Sequence[str]) -> str:
+        """What the user types to set `key`."""
+        if self.agent is None:
+            values = [value] if isinstance(value, str | int) else value
+            return " ".join(f"--{key} {shlex.quote(str(each))}" for each in values)
+        table = f"agents.{self.agent}" if key in _PER_AGENT_KEYS else "data"
+        return f"{key} = {json.dumps(value, ensure_ascii=False)} under [{table}]"
+
+    def check_size(self, rows: int, columns: int) -> None:
+        if columns > MAX_WEIGHTS:
+            raise self.error(
+                f"has {columns:,} columns, over the limit of {MAX_WEIGHTS:,}; use fewer"
+            )
+        if rows * columns > MAX_DATA_CELLS:
+            raise self.error(
+                f"{rows:,} rows of {columns:,} columns are over the limit of {MAX_DATA_CELLS:,} "
+                "cells; split the rows among more agents"
+            )
+
+
+@dataclass(frozen=True)
+class Source(Origin):
+    """A file, and what the user said about how it was saved."""
+
+    path: Path
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    feature_count: int | None = None
+    first_index: int | None = None
+
+    @classmethod
+    def of_agent(cls, network: Network, name: str, path: Path) -> Self:
+        own, shared = network.agent(name), network.data
+        return cls(
+            path,
+            agent=name,
+            encoding=own.encoding or shared.encoding,
+            delimiter=own.delimiter or shared.delimiter,
+            decimal=own.decimal or shared.decimal,
+            sheet=own.sheet or shared.sheet,
+            feature_count=shared.feature_count,
+            first_index=shared.first_index,
+        )
