@@ -18,7 +18,7 @@ REFERENCE = Path(__file__).parent.parent / "reference" / "network.toml"
 def load_network(path: str | Path) -> Network:
     path = Path(path)
     try:
-        table = tomllib.loads(_read_text(path))
+        table = tomllib.loads(read_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}; correct that line") from None
     return parse_network(table, folder=path.parent, source=str(path))
@@ -34,7 +34,7 @@ def parse_network(
         raise InputError(f"{source}: {_explain(error)}") from None
 
 
-def _read_text(path: Path) -> str:
+def read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_NETWORK_FILE_BYTES + 1)

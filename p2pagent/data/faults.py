@@ -35,7 +35,7 @@ def describe_text_columns(origin: Origin, columns: Columns, cell: Cell, names: l
         return f"{problem}; the model needs numbers in this column"
     them = "it" if len(names) == 1 else f"the {len(names)} columns without numbers"
     leave_out = origin.setting("ignore", [*columns.ignore, *names])
-    return f"{problem}; leave {them} out with {leave_out}, or code the values as numbers"
+    return f"{problem}; leave {them} out with {leave_out}, or write plain numbers"
 
 
 def is_totals_row(cells: Sequence[Cell], rows: Floats, targets: Floats | None) -> bool:

@@ -1,0 +1,93 @@
+"""`p2pagent init`"""
+
+import argparse
+from pathlib import Path
+
+from p2pagent.cli.table_flags import add_table_flags, table_source
+from p2pagent.scaffold.graphs import GRAPHS
+
+EXAMPLE = "p2pagent init study --data patients.csv --label diagnosis --ignore id --split-by site"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="where to write network.toml")
+    parser.add_argument("--seed", type=_seed, default=0, metavar="N", help="for all that is random")
+    _add_data_flags(parser)
+    _add_graph_flags(parser)
+    model = parser.add_argument_group("the model (by default, inferred from the labels)")
+    model.add_argument("--loss", help="logistic, softmax, squared, or package.module:factory")
+    _add_list(model, "--classes", "LABEL", "the labels of the whole network")
+    model.add_argument("--l2", type=float, help="per agent (default: scikit-learn's C = 1)")
+    add_table_flags(parser)
+
+
+def _add_data_flags(parser: argparse.ArgumentParser) -> None:
+    data = parser.add_argument_group("the data")
+    _add_list(data, "--data", "FILE", "one table to split, or one file per site")
+    data.add_argument(
+        "--label", default="label", metavar="COLUMN", help="the target (default: label)"
+    )
+    _add_list(data, "--ignore", "COLUMN", "columns to leave out, such as ids and dates")
+    split = data.add_mutually_exclusive_group()
+    split.add_argument(
+        "--split",
+        choices=["even", "label"],
+        help="deal rows at random (default), or sorted by label",
+    )
+    split.add_argument("--split-by", metavar="COLUMN", help="one agent per value, such as site")
+    data.add_argument("--standardize", action="store_true", help="scale the features network-wide")
+    data.add_argument(
+        "--holdout", type=float, metavar="SHARE", help="rows kept to test, such as 0.2"
+    )
+
+
+def _add_graph_flags(parser: argparse.ArgumentParser) -> None:
+    graph = parser.add_argument_group("the agents")
+    graph.add_argument(
+        "--agents", type=int, metavar="N", help="default: one per site or host, or 3"
+    )
+    shape = graph.add_mutually_exclusive_group()
+    shape.add_argument(
+        "--graph", choices=GRAPHS, metavar="NAME", help=f"{', '.join(GRAPHS)} (default: ring)"
+    )
+    _add_list(shape, "--edges", "A:B", "pairs of names, or a file with a pair on each line")
+    graph.add_argument("--degree", type=int, metavar="N", help="neighbors each, in a random graph")
+    _add_list(graph, "--hosts", "HOST", "[NAME=]HOST[:PORT] of each agent (default: this machine)")
+    graph.add_argument("--port", type=int, default=7100, help="the first port (default: 7100)")
+
+
+def _add_list(group: argparse._ArgumentGroup, flag: str, metavar: str, purpose: str) -> None:
+    group.add_argument(flag, nargs="+", action="extend", default=[], metavar=metavar, help=purpose)
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError("give a whole number, 0 or more")
+    return int(text)
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    from p2pagent.scaffold.account import account
+    from p2pagent.scaffold.folder import make_folder
+    from p2pagent.scaffold.wishes import DataWishes, GraphWishes, ModelWishes, Wishes
+
+    data = DataWishes(
+        sources=tuple(table_source(Path(path), arguments) for path in arguments.data),
+        label=arguments.label,
+        ignore=tuple(arguments.ignore),
+        split=arguments.split,
+        split_by=arguments.split_by,
+        standardize=arguments.standardize,
+        holdout=arguments.holdout,
+    )
+    graph = GraphWishes(
+        shape=arguments.graph,
+        edges=tuple(arguments.edges),
+        agents=arguments.agents,
+        degree=arguments.degree,
+        hosts=tuple(arguments.hosts),
+        port=arguments.port,
+    )
+    model = ModelWishes(arguments.loss, tuple(arguments.classes), arguments.l2)
+    print(account(make_folder(arguments.folder, Wishes(graph, data, model, arguments.seed)), data))
+    return 0

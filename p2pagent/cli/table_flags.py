@@ -1,0 +1,35 @@
+"""The flags that say how a table was saved, for every command that reads one."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from p2pagent.data import Source
+
+
+def add_table_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("how the table was saved (needed only if a message asks)")
+    group.add_argument("--encoding", metavar="NAME", help="a code page, such as cp1252")
+    group.add_argument("--delimiter", type=_delimiter, metavar="CHAR", help="such as ';' or tab")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+def table_source(path: Path, arguments: argparse.Namespace) -> "Source":
+    from p2pagent.data import Source
+
+    return Source(
+        path,
+        encoding=arguments.encoding,
+        delimiter=arguments.delimiter,
+        decimal=arguments.decimal,
+        sheet=arguments.sheet,
+    )
+
+
+def _delimiter(text: str) -> str:
+    character = "\t" if text in ("tab", r"\t") else text
+    if len(character) != 1:
+        raise argparse.ArgumentTypeError("give one character, or the word tab")
+    return character

@@ -1,0 +1,136 @@
+"""Choosing the loss and the classes from the labels."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+
+import numpy as np
+
+from p2pagent.config import Label
+from p2pagent.data import Frame, Source, exact_number, name_key
+from p2pagent.data.numerals import possible_marks
+from p2pagent.data.source import quoted
+from p2pagent.errors import InputError
+from p2pagent.scaffold.wishes import ModelWishes
+
+_MOST_NUMERIC_CLASSES = 20
+_MISSING = {"n/a", "na", "nan", "null", "?", "#n/a"}
+
+
+@dataclass(frozen=True)
+class Model:
+    loss: str
+    classes: tuple[Label, ...] | None
+    reason: str
+
+
+@dataclass(frozen=True)
+class _Seen:
+    """One spelling of a label in one file."""
+
+    text: str
+    value: Decimal | None
+    count: int
+    source: Source
+    frame: Frame
+    code: int
+
+    def error(self, problem: str) -> InputError:
+        assert self.frame.labels is not None
+        row = int(self.frame.row_numbers[self.frame.labels.first_row(self.code)])
+        return self.source.error(problem, row, self.frame.labels.name)
+
+
+def stated_model(wishes: ModelWishes) -> Model | None:
+    """The model, if it takes no look at the labels."""
+    if wishes.classes:
+        values = [exact_number(text, ".") for text in wishes.classes]
+        classes = _typed(wishes.classes, values)
+        return Model(wishes.loss or _loss_for(classes), tuple(classes), "as given")
+    return Model("squared", None, "as given") if wishes.loss == "squared" else None
+
+
+def infer_model(loss: str | None, tables: Sequence[tuple[Source, Frame]]) -> Model:
+    seen = [each for source, frame in tables for each in _labels(source, frame)]
+    _refuse_gaps(seen)
+    if loss not in ("logistic", "softmax") and all(possible_marks(each.text) for each in seen):
+        if loss is not None:
+            return Model(loss, None, "as given, with numbers as targets")
+        if reason := _why_regression(seen):
+            return Model("squared", None, reason)
+    classes = _classes(seen)
+    if len(classes) == 1:
+        raise seen[0].error(
+            f"every label is {quoted(classes[0])}; choose another column with --label, "
+            "or list the whole network's labels with --classes"
+        )
+    if len(classes) > max(_MOST_NUMERIC_CLASSES, sum(each.count for each in seen) / 2):
+        raise seen[0].error(
+            f"{len(classes)} different labels are too many for classes; choose another column "
+            "with --label, or give --loss squared for numbers"
+        )
+    reason = "as given" if loss else f"the label has {len(classes)} values"
+    return Model(loss or _loss_for(classes), tuple(classes), reason)
+
+
+def _labels(source: Source, frame: Frame) -> list[_Seen]:
+    assert frame.labels is not None
+    counts = np.bincount(frame.labels.codes)
+    return [
+        _Seen(text, exact_number(text, frame.decimal), int(counts[code]), source, frame, code)
+        for code, text in enumerate(frame.labels.values)
+    ]
+
+
+def _refuse_gaps(seen: list[_Seen]) -> None:
+    """A note among the labels must not become a class unasked."""
+    words = [each for each in seen if not possible_marks(each.text)]
+    mostly_numbers = 2 * sum(each.count for each in words) < sum(each.count for each in seen)
+    for each in words:
+        if not each.text:
+            raise each.error("the label is empty; fill it in, or delete the row")
+        if mostly_numbers or name_key(each.text) in _MISSING:
+            raise each.error(
+                f"the label {quoted(each.text)} looks like a gap or a slip; correct it or delete "
+                "the row, or if it is a class, list them all with --classes"
+            )
+
+
+def _why_regression(seen: list[_Seen]) -> str | None:
+    values = Counter(each.value for each in seen)
+    if None in values:
+        return "the label is a number"
+    if len(values) <= 2:
+        return None
+    if any(value and value != value.to_integral_value() for value in values):
+        return "the label has fractions"
+    if len(values) > min(_MOST_NUMERIC_CLASSES, sum(each.count for each in seen) / 2):
+        return f"the label takes {len(values)} different numbers"
+    return None
+
+
+def _classes(seen: list[_Seen]) -> list[Label]:
+    """Each class once, in its commonest spelling, and sorted as scikit-learn does."""
+    seen = sorted(seen, key=lambda each: -each.count)
+    typed = _typed([each.text for each in seen], [each.value for each in seen])
+    spelled: dict[Label, Label] = {}
+    for label in typed:
+        spelled.setdefault(name_key(label) if isinstance(label, str) else label, label)
+    return sorted(spelled.values())
+
+
+def _typed(texts: Sequence[str], values: Sequence[Decimal | None]) -> list[Label]:
+    """All truth values, all numbers, or else all text. A code such as 007 is text."""
+    if all(text.lower() in ("true", "false") for text in texts):
+        return [text.lower() == "true" for text in texts]
+    numbers = [value for value in values if value is not None and abs(value) < 2**63]
+    if len(numbers) < len(texts) or any(re.match(r"0\d", text) for text in texts):
+        return list(texts)
+    whole = all(number == number.to_integral_value() for number in numbers)
+    return [int(number) if whole else float(number) for number in numbers]
+
+
+def _loss_for(classes: Sequence[Label]) -> str:
+    return "logistic" if len(classes) <= 2 else "softmax"

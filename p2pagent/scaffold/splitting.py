@@ -1,0 +1,59 @@
+"""Dealing the rows of one table to the agents, and writing each share as clean CSV."""
+
+import csv
+import io
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from p2pagent.arrays import Floats, Integers
+from p2pagent.config import Label
+from p2pagent.data import Frame, Source, name_key, text_cell
+
+
+def evenly(rows: int, agents: int, seed: int) -> list[Integers]:
+    order = np.random.default_rng(seed).permutation(rows)
+    return [np.sort(share) for share in np.array_split(order, agents)]
+
+
+def by_label(targets: Floats, agents: int) -> list[Integers]:
+    """The hardest split: a class each if the counts agree, else equal runs of sorted rows."""
+    values = np.unique(targets)
+    if len(values) == agents:
+        return [np.flatnonzero(targets == value) for value in values]
+    return [np.sort(share) for share in np.array_split(targets.argsort(kind="stable"), agents)]
+
+
+def by_group(source: Source, frame: Frame) -> dict[str, Integers]:
+    """The rows of each value of the group column, under its first spelling."""
+    groups = frame.groups
+    assert groups is not None
+    if "" in groups.values:
+        row = int(frame.row_numbers[groups.first_row(groups.values.index(""))])
+        raise source.error("the cell is empty; say whose row it is, or delete it", row, groups.name)
+    first: dict[str, int] = {}
+    merged = [first.setdefault(name_key(value), code) for code, value in enumerate(groups.values)]
+    codes = np.array(merged)[groups.codes]
+    shares = np.split(codes.argsort(kind="stable"), np.unique_counts(codes).counts.cumsum()[:-1])
+    return {groups.values[code]: share for code, share in zip(first.values(), shares, strict=True)}
+
+
+def shard_lines(
+    frame: Frame, label: str, targets: Floats, classes: Sequence[Label] | None, share: Integers
+) -> Iterator[bytes]:
+    """Numbers are written with every digit, so they read back as they were."""
+    yield _line([*frame.features, label])
+    endings = [_line([str(each)]) for each in classes or ()]
+    for at in share:
+        ending = endings[int(targets[at])] if classes else f"{_number(targets[at])}\n".encode()
+        yield f"{','.join(map(_number, frame.rows[at].tolist()))},".encode() + ending
+
+
+def _number(value: float) -> str:
+    return str(value).removesuffix(".0")
+
+
+def _line(texts: Sequence[str]) -> bytes:
+    line = io.StringIO()
+    csv.writer(line).writerow(map(text_cell, texts))
+    return line.getvalue().removesuffix("\r\n").encode() + b"\n"

@@ -1,0 +1,99 @@
+"""Reading the user's tables as the agents will, so that any fault shows now."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from p2pagent.arrays import Floats
+from p2pagent.config.checks import listed
+from p2pagent.data import Columns, Frame, Source, class_positions, name_key, read_frame
+from p2pagent.data.source import quoted
+from p2pagent.errors import InputError
+from p2pagent.scaffold.inference import Model, infer_model, stated_model
+from p2pagent.scaffold.wishes import DataWishes, ModelWishes
+
+_ID_NAME = re.compile(r"(.*[ _.-])?id|index|unnamed: 0")
+
+
+@dataclass(frozen=True)
+class Survey:
+    model: Model
+    sources: Sequence[Source]
+    frames: Sequence[Frame]
+    targets: Sequence[Floats]  # class positions, or numbers
+
+    @property
+    def likely_ids(self) -> list[str]:
+        """Features that are numbers, but are named like an id."""
+        features = self.frames[0].features if self.frames else ()
+        return [name for name in features if _ID_NAME.fullmatch(name.lower())]
+
+
+def survey(data: DataWishes, wishes: ModelWishes) -> Survey:
+    model = stated_model(wishes)
+    columns = Columns(
+        label=data.label,
+        numeric_label=model is not None and model.classes is None,
+        group=data.split_by,
+        ignore=data.ignore,
+        classes=wishes.classes,
+    )
+    sources, frames = _read_alike(data.sources, columns)
+    if model is None:
+        if not sources:
+            raise InputError(
+                "give the table with --data FILE; or, if it is elsewhere, its labels with "
+                "--classes A B, or --loss squared"
+            )
+        model = infer_model(wishes.loss, list(zip(sources, frames, strict=True)))
+        if model.classes is None:
+            frames = [read_frame(each, replace(columns, numeric_label=True)) for each in sources]
+    targets = [
+        class_positions(source, frame, model.classes or ()).astype(float)
+        if frame.targets is None
+        else frame.targets
+        for source, frame in zip(sources, frames, strict=True)
+    ]
+    return Survey(model, sources, frames, targets)
+
+
+def class_counts(found: Survey) -> list[int]:
+    positions = np.concatenate([np.zeros(0), *found.targets]).astype(int)
+    return [int(n) for n in np.bincount(positions, minlength=len(found.model.classes or ()))]
+
+
+def _read_alike(sources: Sequence[Source], columns: Columns) -> tuple[list[Source], list[Frame]]:
+    frames = [read_frame(source, columns) for source in sources]
+    if indices := _uneven_indices(frames):  # Sparse files may each lack the last features.
+        first, count = min(indices), max(indices) + 1 - min(indices)
+        sources = [replace(each, first_index=first, feature_count=count) for each in sources]
+        frames = [read_frame(source, columns) for source in sources]
+    for source, frame in zip(sources[1:], frames[1:], strict=True):
+        _refuse_extra_features(source, frame, sources[0], frames[0], columns)
+        _refuse_extra_features(sources[0], frames[0], source, frame, columns)
+    for name in columns.ignore:
+        if name and frames and not any(name in frame.ignored for frame in frames):
+            raise sources[0].error(f"has no column {quoted(name)}; take it out of --ignore")
+    return list(sources), frames
+
+
+def _uneven_indices(frames: Sequence[Frame]) -> list[int]:
+    if len({frame.features for frame in frames}) < 2:
+        return []
+    ends = [frame.features[at] for frame in frames for at in (0, -1)]
+    if not all(re.fullmatch(r"x\d+", name) for name in ends) or not {*ends[::2]} <= {"x0", "x1"}:
+        return []
+    return [int(name[1:]) for name in ends]
+
+
+def _refuse_extra_features(
+    source: Source, frame: Frame, other: Source, other_frame: Frame, columns: Columns
+) -> None:
+    shared = set(map(name_key, other_frame.features))
+    if extra := [name for name in frame.features if name_key(name) not in shared]:
+        raise other.error(
+            f"lacks {listed([quoted(name) for name in extra])}, which {source.path} has; name the "
+            f"columns alike, or give {source.setting('ignore', [*columns.ignore, *extra[:12]])}"
+        )
