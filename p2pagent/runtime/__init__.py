@@ -1,1 +1,1 @@
-"""The real driver: ZeroMQ, byte meter, checkpoints and launcher."""
+"""Agents on real sockets and in real processes."""

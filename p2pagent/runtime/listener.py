@@ -1,0 +1,141 @@
+"""The listening end of every link that a neighbor dials: one ROUTER.
+
+A connection has a name only from its first frame on: the owner of its key, or without keys the
+name in its routing id. A neighbor's newer connection takes the place of its older one.
+"""
+
+import socket
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import zmq
+
+from p2pagent.runtime import causes
+from p2pagent.runtime.gate import DOMAIN, Gate
+from p2pagent.runtime.sockets import dialer_in, waiting_messages
+from p2pagent.runtime.station import Station
+from p2pagent.runtime.tcp import Tap, spare_handshake_packets
+
+
+@dataclass(frozen=True)
+class _Connection:
+    identity: bytes
+    descriptor: int
+
+
+class Listener:
+    def __init__(self, station: Station, server: socket.socket, callers: Collection[str]) -> None:
+        self.port: int = server.getsockname()[1]
+        self._station = station
+        self._callers = callers
+        self._current: dict[str, _Connection] = {}
+        self._replaced: dict[str, _Connection] = {}
+        self._gate = None if station.keys is None else Gate(station, station.keys, callers)
+        self._router = station.sockets.open_monitored(zmq.ROUTER)
+        router = self._router.data
+        router.set(zmq.ROUTER_MANDATORY, 1)
+        if station.keys is None:
+            router.set(zmq.ROUTER_HANDOVER, 1)
+        else:  # libzmq picks the routing ids, and no key may take over another's.
+            router.set(zmq.CURVE_SERVER, 1)
+            router.set(zmq.CURVE_SECRETKEY, station.keys.secret)
+            router.set(zmq.ZAP_DOMAIN, DOMAIN)
+        spare_handshake_packets(server)
+        server.setblocking(False)
+        router.set(zmq.USE_FD, server.detach())
+        router.bind("tcp://127.0.0.1:0")  # With USE_FD, only the scheme counts.
+
+    def service(self, ready: Collection[object], now: float) -> None:
+        if self._gate is not None and self._gate.socket in ready:
+            self._gate.answer(now)
+        if self._router.monitor in ready:
+            self._read_events(now)
+        elif self._router.data in ready:
+            self._read_frames(now)
+
+    def send(self, neighbor: str, frame: bytes) -> bool:
+        if neighbor not in self._current:
+            return False
+        try:
+            self._router.data.send(self._current[neighbor].identity, zmq.SNDMORE | zmq.NOBLOCK)
+            self._router.data.send(frame, zmq.NOBLOCK)
+        except zmq.ZMQError as error:
+            if error.errno == zmq.EHOSTUNREACH:
+                self._drop(neighbor)
+            elif error.errno != zmq.EAGAIN:
+                raise
+            return False
+        return True
+
+    def close(self) -> None:
+        self._station.sockets.close_monitored(self._router, flush=True)
+        if self._gate is not None:
+            self._station.sockets.close(self._gate.socket)
+
+    def _read_events(self, now: float) -> None:
+        """A connection's last frames come before its end; its descriptor may be in use again."""
+        known = set(self._current.values())
+        ended: set[int] = set()
+        reused: set[int] = set()
+        for event, value in self._router.events():
+            if event == zmq.EVENT_DISCONNECTED:
+                ended.add(value)
+                reused.discard(value)
+            elif event == zmq.EVENT_ACCEPTED:
+                reused.add(value)
+            elif event in (
+                zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL,
+                zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL,
+            ):
+                text = causes.refused_handshake(value, self._station.name)
+                self._station.inbox.refuse(text, text, now)
+        self._read_frames(now)
+        for neighbor, connection in list(self._current.items()):
+            descriptor = connection.descriptor
+            if descriptor in ended and (connection in known or descriptor not in reused):
+                self._drop(neighbor)
+
+    def _read_frames(self, now: float) -> None:
+        for identity, *parts in waiting_messages(self._router.data):
+            neighbor = self._sender(identity.bytes, parts[0], now)
+            if neighbor is None:
+                continue
+            connection = _Connection(identity.bytes, int(parts[0].get(zmq.SRCFD)))
+            if connection == self._replaced.get(neighbor):
+                continue
+            if connection != self._current.get(neighbor):
+                self._adopt(neighbor, connection)
+            self._station.take(neighbor, parts, now)
+
+    def _sender(self, identity: bytes, frame: zmq.Frame, now: float) -> str | None:
+        if self._gate is not None:
+            name: str | None = _property(frame, "User-Id")
+        else:
+            name = dialer_in(identity, self._station.name)
+        if name in self._callers:
+            return name
+        text = causes.stranger(_property(frame, "Peer-Address"), name, self._station.name)
+        self._station.inbox.refuse("stranger" if name is None else "edges", text, now)
+        return None
+
+    def _adopt(self, neighbor: str, connection: _Connection) -> None:
+        if neighbor in self._current:
+            self._replaced[neighbor] = self._current[neighbor]
+            self._drop(neighbor)
+        self._current[neighbor] = connection
+        tap = Tap.on(connection.descriptor, self.port, accepted=True)
+        self._station.meters[neighbor].opened(tap)
+        self._station.inbox.connected(neighbor)
+
+    def _drop(self, neighbor: str) -> None:
+        del self._current[neighbor]
+        self._station.meters[neighbor].closed()
+        self._station.inbox.disconnected(neighbor)
+
+
+def _property(frame: zmq.Frame, name: str) -> str:
+    """Empty where libzmq has none, as for a caller that speaks the ZMTP of 2010."""
+    try:
+        return str(frame.get(name))
+    except (zmq.ZMQError, UnicodeError):
+        return ""

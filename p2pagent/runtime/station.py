@@ -1,0 +1,33 @@
+"""What the link ends of one agent share."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import zmq
+
+from p2pagent.runtime.addresses import Resolver
+from p2pagent.runtime.inbox import Inbox
+from p2pagent.runtime.keys import Keys
+from p2pagent.runtime.meter import Meter
+from p2pagent.runtime.sockets import Sockets
+
+SIGN_OF_LIFE = b""  # The transport's only frame of its own. It never reaches a machine.
+
+
+@dataclass(frozen=True)
+class Station:
+    name: str
+    keys: Keys | None
+    sockets: Sockets
+    inbox: Inbox
+    meters: dict[str, Meter]
+    resolver: Resolver
+    wake: Callable[[], None]
+
+    def take(self, neighbor: str, parts: Sequence[zmq.Frame], now: float) -> None:
+        """Pass on a neighbor's message."""
+        if len(parts) != 1:
+            self.inbox.refuse("multipart", f"a message of several parts from {neighbor}", now)
+        elif (frame := parts[0].bytes) != SIGN_OF_LIFE:
+            self.meters[neighbor].received(len(frame))
+            self.inbox.frame(neighbor, frame)
