@@ -1,0 +1,61 @@
+"""p2pagent agent"""
+
+import argparse
+import contextlib
+import sys
+from pathlib import Path
+
+EXAMPLE = "p2pagent agent network.toml a0 --out results"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("network", type=Path, metavar="NETWORK", help="the network file")
+    parser.add_argument("name", metavar="NAME", help="which of its agents this is")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("results"),
+        metavar="DIR",
+        help="the result and checkpoint go to DIR/NAME (default: results)",
+    )
+    parser.add_argument("--fresh", action="store_true", help="do not resume from a checkpoint")
+    parser.add_argument("--json", action="store_true", help="log JSON lines")
+    parser.add_argument(
+        "--metrics",
+        metavar="[HOST:]PORT",
+        help="serve /metrics and /health over HTTP (default host: 127.0.0.1)",
+    )
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    from p2pagent.config import load_network
+    from p2pagent.data import load_shard
+    from p2pagent.reports.log import AgentLog
+    from p2pagent.runtime import Daemon
+    from p2pagent.runtime.addresses import check_ports
+    from p2pagent.runtime.keys import read_secret_key
+    from p2pagent.runtime.process import allow_many_descriptors, stopping_on_signals
+
+    network, name = load_network(arguments.network), arguments.name
+    check_ports(network, name)
+    secret_key = read_secret_key(network, name, arguments.network.parent)
+    log = AgentLog(name, sys.stdout, as_json=arguments.json)
+    allow_many_descriptors()
+    daemon = Daemon(
+        network,
+        name,
+        load_shard(network, name),
+        out=arguments.out,
+        secret_key=secret_key,
+        resume="never" if arguments.fresh else "always",
+        on_event=log.event,
+        on_status=log.status,
+    )
+    with stopping_on_signals(daemon.stop), daemon, contextlib.ExitStack() as extras:
+        if arguments.metrics is not None:
+            from p2pagent.runtime.metrics import serving
+
+            log.event(extras.enter_context(serving(arguments.metrics, daemon.status)))
+        result = daemon.run()
+        log.result(result)
+    return result.exit_code

@@ -1,0 +1,32 @@
+"""p2pagent keygen"""
+
+import argparse
+import sys
+from pathlib import Path
+
+EXAMPLE = "p2pagent keygen a0"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("names", nargs="+", metavar="NAME", help="the agents that need a key")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path(),
+        metavar="DIR",
+        help="where to write NAME.secret; an agent looks beside its network file (default: here)",
+    )
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    import tomli_w
+
+    from p2pagent.runtime.keys import generate_keys, secret_file
+
+    public = generate_keys(arguments.names, arguments.out)
+    for name in public:
+        print(f"wrote {secret_file(arguments.out, name)}; only {name} needs it", file=sys.stderr)
+    print("# Add to every copy of the network file:")
+    agents = {name: {"public_key": key} for name, key in public.items()}
+    print(tomli_w.dumps({"agents": agents}), end="")
+    return 0

@@ -1,0 +1,51 @@
+"""p2pagent run"""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+
+EXAMPLE = "p2pagent run topologies/reference.toml --out results"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "network",
+        nargs="?",
+        type=Path,
+        metavar="NETWORK",
+        help="the network file (default: the reference network)",
+    )
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("results"),
+        metavar="DIR",
+        help="the folder for results and checkpoints (default: results)",
+    )
+    parser.add_argument("--fresh", action="store_true", help="do not resume an unfinished run")
+    parser.add_argument("--json", action="store_true", help="print only the summary, as JSON")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    started = time.monotonic()
+    from p2pagent.config import REFERENCE, load_network
+    from p2pagent.reports.live import watching
+    from p2pagent.reports.summary import summarize
+    from p2pagent.runtime.launcher import Launcher
+    from p2pagent.runtime.process import interrupting_on_signals, stopping_on_signals
+
+    path = arguments.network or REFERENCE
+    network = load_network(path)
+    launcher = Launcher(network, out=arguments.out, key_folder=path.parent, fresh=arguments.fresh)
+    with (
+        interrupting_on_signals(),
+        launcher,
+        stopping_on_signals(launcher.stop, launcher.kill),
+        watching(network, sys.stderr, live=sys.stderr.isatty() and not arguments.json) as view,
+    ):
+        for name, report in launcher.watch():
+            view.take(name, report)
+    summary = summarize(network, launcher.results, time.monotonic() - started)
+    print(summary.json() if arguments.json else summary.text())
+    return summary.exit_code

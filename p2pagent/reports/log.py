@@ -1,0 +1,85 @@
+"""One agent's log: plain lines, or one JSON object a line."""
+
+import contextlib
+import json
+from datetime import datetime
+from typing import TextIO
+
+from p2pagent.agent.interface import Event
+from p2pagent.reports.status import duration, size
+from p2pagent.results import Result
+from p2pagent.runtime.status import AgentStatus
+
+FORMAT_VERSION = 1
+
+_PROGRESS_SECONDS = 5.0
+
+
+class AgentLog:
+    def __init__(self, name: str, stream: TextIO, as_json: bool) -> None:
+        self._name = name
+        self._stream = stream
+        self._as_json = as_json
+        self._progress_due = _PROGRESS_SECONDS
+        self._steps = 0
+        self._last_word = ""
+
+    def event(self, event: Event, **details: object) -> None:
+        if event.kind == "done":
+            self._last_word = event.text
+        now = datetime.now().astimezone()
+        if self._as_json:
+            record = {
+                "version": FORMAT_VERSION,
+                "time": now.isoformat(timespec="milliseconds"),
+                "agent": self._name,
+                "level": "warning" if event.warning else "info",
+                "event": event.kind,
+                "neighbor": event.neighbor,
+                "text": event.text,
+            }
+            line = json.dumps(record | details)
+        else:
+            line = f"{now:%H:%M:%S} {self._name}: {'warning: ' * event.warning}{event.text}"
+        say(line, self._stream)
+
+    def status(self, status: AgentStatus) -> None:
+        """A line every few seconds, as long as the agent takes steps."""
+        if status.seconds < self._progress_due or status.steps == self._steps:
+            return
+        self._progress_due, self._steps = status.seconds + _PROGRESS_SECONDS, status.steps
+        sent = sum(link.sent.ip_bytes for link in status.links.values())
+        self.event(
+            Event("progress", progress_text(status.steps, status.disagreement, sent)),
+            steps=status.steps,
+            disagreement=status.disagreement,
+            sent_ip_bytes=sent,
+        )
+
+    def result(self, result: Result) -> None:
+        sent = result.wire.sent
+        if not self._last_word.startswith(result.status):  # The machine did not end it itself.
+            self.event(Event("done", f"{result.status}: {result.reason}", warning=True))
+        text = (
+            f"exiting after {result.steps:,} steps in {duration(result.seconds)}; "
+            f"sent {sent.messages:,} messages, {size(sent.ip_bytes)}"
+        )
+        self.event(
+            Event("exit", text),
+            status=result.status,
+            missing=result.missing,
+            steps=result.steps,
+            sent_ip_bytes=sent.ip_bytes,
+        )
+
+
+def progress_text(steps: int, disagreement: float | None, sent: int) -> str:
+    gap = "" if disagreement is None else f", disagreement {disagreement:.1e}"
+    return f"{steps:,} steps{gap}, {size(sent)} sent"
+
+
+def say(line: str, stream: TextIO) -> None:
+    """A closed pipe, a full disk or a narrow encoding under the log must not end the training."""
+    encoding = stream.encoding or "utf-8"
+    with contextlib.suppress(OSError):
+        print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)

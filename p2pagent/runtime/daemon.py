@@ -1,0 +1,175 @@
+"""One agent on real sockets, with its checkpoints, its status and its result."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from types import TracebackType
+from typing import Self
+
+from p2pagent.agent import Agent
+from p2pagent.agent.interface import Event, Outcome, Output
+from p2pagent.config import Address, Network
+from p2pagent.data import Shard
+from p2pagent.results import Recorder, Result, write_result
+from p2pagent.runtime.addresses import Resolver, check_ports, resolve, with_addresses
+from p2pagent.runtime.checkpoint import Checkpoint, fingerprint
+from p2pagent.runtime.folder import Checkpoints, Resume, claimed
+from p2pagent.runtime.loop import drive
+from p2pagent.runtime.process import peak_memory_bytes
+from p2pagent.runtime.status import AgentStatus, describe, published
+from p2pagent.runtime.transport import Transport
+
+_STATUS_SECONDS = 0.2
+
+
+class Daemon:
+    """Construction checks the input and binds; `run` trains. Without `out` it touches no file.
+
+    It installs no signal handler, so several can run in the threads of one process.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        name: str,
+        shard: Shard,
+        *,
+        out: Path | None = None,
+        secret_key: str | None = None,
+        resume: Resume = "always",
+        on_event: Callable[[Event], None] = lambda event: None,
+        on_status: Callable[[AgentStatus], None] = lambda status: None,
+        resolver: Resolver = resolve,
+    ) -> None:
+        network.agent(name)
+        self._network, self._out = network, out
+        self._on_event, self._on_status = on_event, on_status
+        self._checkpoints: Checkpoints | None = None
+        self._stored: Outcome | None = None
+        self._status_due = 0.0
+        with contextlib.ExitStack() as resources:
+            if out is not None:
+                resources.enter_context(claimed(out / name))
+                problem = fingerprint(network, name, shard.train)
+                interval = network.training.checkpoint_seconds
+                self._checkpoints = Checkpoints(out / name, problem, interval, resume)
+            snapshot = self._checkpoints.snapshot if self._checkpoints else None
+            self._agent = Agent(network, name, shard.train, int.from_bytes(os.urandom(4)), snapshot)
+            self._recorder = Recorder(network, shard, self._agent)
+            self._transport = resources.enter_context(
+                Transport(network, name, self._agent.frame_limit, secret_key, resolver)
+            )
+            self._status = describe(network, self._agent, self._transport, 0.0)
+            self._resources = resources.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: object, traceback: TracebackType | None) -> None:
+        self._resources.close()
+
+    @property
+    def port(self) -> int | None:
+        """The port it listens on, if it has an address."""
+        return self._transport.port
+
+    def status(self) -> AgentStatus:
+        """Safe from any thread, also during a step."""
+        return self._status.advanced()
+
+    def stop(self) -> None:
+        """End as `stopped` after the current step. Safe in a signal handler and in any thread."""
+        self._transport.request_stop()
+
+    def run(self, addresses: Mapping[str, Address] | None = None) -> Result:
+        """Train to the end, once. `addresses` take the place of the network file's.
+
+        An exception from the agent ends it as `failed`. KeyboardInterrupt ends it as `stopped`, and
+        is raised again once the result is stored.
+        """
+        self._transport.start(addresses)
+        self._network = with_addresses(self._network, addresses or {})
+        if self._out is not None:
+            self._resources.enter_context(published(self._out / self._agent.name, self.status))
+        try:
+            self._announce()
+            drive(self._agent, self._transport, self._observe)
+        except Exception as error:
+            return self._finish(failure=f"{type(error).__name__}: {error}")
+        except BaseException:
+            self._finish()
+            raise
+        return self._finish()
+
+    def _announce(self) -> None:
+        address = self._network.agents[self._agent.name].address
+        text = "it has no address, and only dials"
+        if address is not None:
+            text = f"listening on port {self.port} for {address}"
+        self._on_event(Event("started", f"started; {text}"))
+        if self._checkpoints is not None:
+            self._emit(self._checkpoints.begin())
+
+    def _observe(self, now: float, output: Output) -> None:
+        self._recorder.observe(now, output, self._transport.sent_ip_bytes)
+        if self._agent.outcome != self._stored and self._out is not None:
+            self._stored = self._agent.outcome
+            with contextlib.suppress(OSError):  # It is written again at the end, and reported then.
+                write_result(self._out, self._result())
+        elif output.stepped and self._checkpoints is not None:
+            self._emit(self._checkpoints.save_if_due(now, self._agent.snapshot))
+        if now >= self._status_due or output.events:
+            self._status_due = now + _STATUS_SECONDS
+            self._status = describe(self._network, self._agent, self._transport, now)
+            self._on_status(self._status)
+        self._emit(output.events)
+
+    def _finish(self, failure: str | None = None) -> Result:
+        self._agent.stop()
+        self._transport.close()
+        result = self._result()
+        if failure is not None and result.status == "stopped":
+            result = result.model_copy(
+                update={"status": "failed", "reason": failure, "exit_code": 1}
+            )
+        snapshot = None if result.status == "failed" else self._agent.snapshot()
+        if self._checkpoints is not None and snapshot is not None:
+            self._emit(self._checkpoints.save(Checkpoint(snapshot, result.exit_code == 0)))
+        return result if self._out is None else self._store(self._out, result)
+
+    def _result(self) -> Result:
+        wire = self._transport.wire()
+        result = self._recorder.result(wire, peak_memory_bytes=peak_memory_bytes())
+        bad_frames = result.bad_frames + self._transport.refusals
+        return result.model_copy(update={"bad_frames": bad_frames})
+
+    def _store(self, out: Path, result: Result) -> Result:
+        try:
+            write_result(out, result)
+        except OSError as error:
+            reason = (
+                f"it ended as {result.status}, but cannot write to {out / result.agent}: "
+                f"{error.strerror}; any earlier result is kept. Make room, and run it again"
+            )
+            return result.model_copy(update={"status": "failed", "reason": reason, "exit_code": 1})
+        return result
+
+    def _emit(self, events: Iterable[Event]) -> None:
+        for event in events:
+            self._on_event(event)
+
+
+def run_agent(
+    network: Network,
+    name: str,
+    shard: Shard,
+    *,
+    out: Path | None = None,
+    secret_key: str | None = None,
+    on_event: Callable[[Event], None] = lambda event: None,
+) -> Result:
+    """Run one agent to its end, at the addresses in `network`."""
+    check_ports(network, name)
+    with Daemon(network, name, shard, out=out, secret_key=secret_key, on_event=on_event) as daemon:
+        return daemon.run()

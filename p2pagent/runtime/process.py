@@ -1,0 +1,82 @@
+"""What belongs to a whole process: its signals, its descriptors and its memory."""
+
+import contextlib
+import os
+import re
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+STOPPED_EXIT_CODE = 3
+
+_ECHO_SECONDS = 1.0  # `timeout` and process groups deliver one request twice.
+
+
+@contextlib.contextmanager
+def stopping_on_signals(
+    stop: Callable[[], None], insist: Callable[[], None] = lambda: os._exit(STOPPED_EXIT_CODE)
+) -> Iterator[None]:
+    """Ctrl-C, SIGTERM and a hang-up call `stop`. A later one calls `insist`. Main thread only."""
+    times: list[float] = []
+
+    def handle(number: int, frame: object) -> None:
+        times.append(time.monotonic())
+        (insist if times[-1] - times[0] > _ECHO_SECONDS else stop)()
+
+    earlier = {number: signal.signal(number, handle) for number in stop_signals()}
+    try:
+        yield
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
+
+
+def interrupting_on_signals() -> contextlib.AbstractContextManager[None]:
+    """Before training there is nothing to save: every stop signal unwinds as Ctrl-C does."""
+
+    def interrupt() -> None:
+        raise KeyboardInterrupt
+
+    return stopping_on_signals(interrupt)
+
+
+def stop_signals() -> list[signal.Signals]:
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+        numbers.append(signal.SIGHUP)
+    return numbers
+
+
+def is_frozen(child: int) -> bool:
+    """Whether a child of this process is suspended, as by SIGSTOP."""
+    with contextlib.suppress(AttributeError, ChildProcessError):  # Not every system has waitid.
+        return os.waitid(os.P_PID, child, os.WSTOPPED | os.WNOHANG | os.WNOWAIT) is not None
+    return False
+
+
+def allow_many_descriptors() -> None:
+    """A link takes up to five, and the usual soft limit is 1,024 (256 on macOS)."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        for wanted in (min(hard, 65_536) if hard > 0 else 65_536, 10_240):
+            with contextlib.suppress(ValueError, OSError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+                return
+
+
+def peak_memory_bytes() -> int | None:
+    if sys.platform == "win32":
+        return None
+    with contextlib.suppress(
+        OSError
+    ):  # On Linux, getrusage has the parent's peak if that is larger.
+        if match := re.search(rb"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_bytes()):
+            return int(match[1]) * 1024
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else peak * 1024
