@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p2pagent.arrays import Floats
-from p2pagent.learning import Scaling
 from p2pagent.wire.fields import LARGEST
 
 
@@ -17,14 +16,10 @@ class Snapshot:
     weights: Floats
     links: Mapping[str, Floats] = field(default_factory=dict)  # model and dual, by neighbor
     iteration: int = 0
-    scaling: Scaling | None = None
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         arrays = {"weights": self.weights, "iteration": np.array(self.iteration)}
-        arrays |= {f"link.{neighbor}": state for neighbor, state in self.links.items()}
-        if self.scaling is not None:
-            arrays["scaling"] = np.array([self.scaling.means, self.scaling.scales])
-        return arrays
+        return arrays | {f"link.{neighbor}": state for neighbor, state in self.links.items()}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> "Snapshot":
@@ -36,10 +31,7 @@ class Snapshot:
                 for key, array in arrays.items()
                 if key.startswith("link.")
             }
-            scaling = None
-            if "scaling" in arrays:
-                scaling = Scaling(*_checked(arrays["scaling"], (2, arrays["scaling"].size // 2)))
-            return cls(weights, links, int(_checked(arrays["iteration"], ())), scaling)
+            return cls(weights, links, int(_checked(arrays["iteration"], ())))
         except KeyError as error:
             raise ValueError(f"it lacks {error}") from None
 

@@ -21,6 +21,10 @@ class Graph:
             adjacent[b].append(a)
         self.neighbors = {name: tuple(sorted(others)) for name, others in adjacent.items()}
 
+    def outside(self, members: int) -> tuple[str, ...]:
+        """The agents whose bits, counted in the order of `names`, are not set."""
+        return tuple(name for bit, name in enumerate(self.names) if not members >> bit & 1)
+
     def hops_from(self, start: str) -> dict[str, int]:
         """The distance to every agent that `start` can reach."""
         hops = {start: 0}

@@ -1,1 +1,19 @@
-"""Objectives and local steps."""
+"""Objectives, local steps, and the bound on the distance from the optimum."""
+
+from p2pagent.learning.certificate import Evidence, Finding, Judge
+from p2pagent.learning.descent import Descent, LocalProblem
+from p2pagent.learning.objective import Objective
+from p2pagent.learning.scaling import Moments, Scaling
+from p2pagent.learning.task import Task
+
+__all__ = [
+    "Descent",
+    "Evidence",
+    "Finding",
+    "Judge",
+    "LocalProblem",
+    "Moments",
+    "Objective",
+    "Scaling",
+    "Task",
+]

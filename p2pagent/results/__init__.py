@@ -1,1 +1,19 @@
 """What an agent ends with, in memory and on disk."""
+
+from p2pagent.results.recorder import Recorder
+from p2pagent.results.schema import ByteSource, LinkTraffic, Result, Sample, Score, Traffic, Wire
+from p2pagent.results.storage import read_result, read_results, write_result
+
+__all__ = [
+    "ByteSource",
+    "LinkTraffic",
+    "Recorder",
+    "Result",
+    "Sample",
+    "Score",
+    "Traffic",
+    "Wire",
+    "read_result",
+    "read_results",
+    "write_result",
+]

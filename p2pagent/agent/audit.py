@@ -1,0 +1,117 @@
+"""The stop: an agent that thinks it is close asks the network to check its weights.
+
+The check is a proof (learning/certificate.py) about the candidate and the data alone. It does not
+rest on the state of any link, so no fault can make it pass wrongly. When it fails, it tells every
+agent how much further its own disagreement has to fall before another is worth the bytes.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from p2pagent.agent.echo import Census, WaveId
+from p2pagent.agent.farewell import Ending, Farewell
+from p2pagent.agent.penalty import graph_factor, E
+from p2pagent.agent.schedule import Schedule
+from p2pagent.config import Graph
+from p2pagent.learning import Evidence, Judge
+from p2pagent.learning.certificate import exponent_above
+from p2pagent.wire import Quantized, Reader, Writer
+from p2pagent.wire.vectors import exponent_of, level_of, read_exponent
+
+_MARGIN = E("MARGIN",0.3)  # The first agent to reach its threshold is a lucky one.
+_STRIKES = 8  # audits in a row without progress, after which the run ends
+_LEAST_INTERVAL = 200  # exchanges
+
+
+@dataclass(frozen=True)
+class _Standing:
+    """What a failed audit leaves with every agent."""
+
+    shortfall: float = 1.0
+    best: float = 1e100  # the smallest gradient since the links last changed
+    strikes: int = 0
+
+    def encode(self) -> bytes:
+        writer = Writer().signed(exponent_of(min(self.shortfall, 1e4)))
+        return bytes(writer.signed(exponent_of(self.best)).natural(self.strikes))
+
+    @classmethod
+    def decode(cls, body: bytes) -> "_Standing":
+        reader = Reader(body)
+        shortfall, best = level_of(read_exponent(reader)), level_of(read_exponent(reader))
+        return cls(shortfall, best, reader.natural(_STRIKES))
+
+
+class Auditor:
+    """Decides when an audit is due."""
+
+    def __init__(
+        self, judge: Judge, schedule: Schedule, graph: Graph, end: Callable[[Farewell], None]
+    ) -> None:
+        self.judge, self.schedule, self.end = judge, schedule, end
+        self.standing = _Standing()
+        self._threshold = E("FIRST",0.1) * judge.first_guess(schedule.vector) / max(graph_factor(graph), 0.5)
+        self._last = 0  # the exchange after which the last audit came
+        self._latest = _LEAST_INTERVAL
+
+    @property
+    def due(self) -> bool:
+        exchanges = self.schedule.exchanges
+        close = self.schedule.disagreement <= self._threshold
+        return exchanges > self._last and (close or exchanges >= self._latest)
+
+    def recalibrate(self, standing: _Standing) -> None:
+        self.standing, self._last = standing, self.schedule.exchanges
+        if math.isfinite(self.schedule.disagreement):
+            self._threshold = self.schedule.disagreement * _MARGIN / max(standing.shortfall, 1.0)
+        # Rounding can keep the disagreement above any threshold, so audits also come by count.
+        self._latest = self._last + max(_LEAST_INTERVAL, self._last // (8 if standing.strikes else 2))
+
+
+class Audit:
+    def __init__(self, auditor: Auditor, question: bytes | None) -> None:
+        self._auditor, self._judge = auditor, auditor.judge
+        self._sum: Evidence | None = None
+        if question is None:
+            self.candidate = self._judge.propose(auditor.schedule.vector)
+            self.question = bytes(self.candidate.write(Writer().natural(0)))
+        else:
+            self.candidate = Quantized.read(Reader(question[1:]), len(auditor.schedule.vector))
+            self.question = question
+
+    def add(self, reader: Reader) -> None:
+        evidence = self._judge.read(reader)
+        self._sum = evidence if self._sum is None else self._sum + evidence
+
+    def _total(self) -> Evidence:
+        own = self._judge.gather(self.candidate.values)
+        return own if self._sum is None else own + self._sum
+
+    def answer(self, writer: Writer, census: Census) -> Writer:
+        return self._judge.write(writer, self._total(), census.members.bit_count())
+
+    def conclude(self, wave: WaveId, census: Census) -> bytes | None:
+        evidence = self._total()
+        finding = self._judge.weigh(self.candidate.values, evidence, census.members.bit_count())
+        if E("DBG",0): print("audit", self._auditor.schedule.exchanges, "%.2e %.2e"%(self._auditor.schedule.disagreement, finding.shortfall), finding.bound)
+        bound = exponent_above(finding.bound)
+        before = _Standing() if census.disturbed else self._auditor.standing
+        gradient = float(np.linalg.norm(evidence.gradient))
+        if gradient < 0.9 * before.best:
+            standing = _Standing(finding.shortfall, gradient)
+        else:
+            standing = _Standing(finding.shortfall, before.best, before.strikes + 1)
+        proven = level_of(bound) <= self._judge.tolerance
+        if not proven and standing.strikes < _STRIKES:
+            return standing.encode()
+        ending = Ending.PROVEN if proven else Ending.STALLED
+        self._auditor.end(
+            Farewell(ending, census.members, bound, wave, self.candidate, finding.correction)
+        )
+        return None
+
+    def resume(self, verdict: bytes) -> None:
+        self._auditor.recalibrate(_Standing.decode(verdict))

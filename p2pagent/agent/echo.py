@@ -1,0 +1,199 @@
+"""A question to the whole network, with no fixed root: the echo algorithm.
+
+Any agent may call. The call floods every link that is up; the link on which it first reaches an
+agent leads to that agent's parent. Answers are summed on their way back, with a census of who gave
+them. The caller's verdict then goes down the same tree.
+
+- Of two waves, the one with the higher id wins, and the other dies out.
+- An agent is `active` from the call to the verdict. If one of its links changes meanwhile, it
+  starts a higher wave. So the last wave runs on links that stood still, and completes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+from p2pagent.agent.neighborhood import Neighborhood
+from p2pagent.config import Graph
+from p2pagent.errors import ProtocolError
+from p2pagent.wire import Kind, Message, Reader, Writer
+
+
+class WaveId(NamedTuple):
+    number: int
+    incarnation: int  # the caller's
+
+    def write(self, writer: Writer) -> Writer:
+        return writer.natural(self.number).raw(self.incarnation.to_bytes(4, "little"))
+
+    @classmethod
+    def read(cls, reader: Reader) -> "WaveId":
+        return cls(reader.natural(2**48), int.from_bytes(reader.raw(4), "little"))
+
+
+@dataclass(frozen=True)
+class Census:
+    """Sets of agents, as bits. All but `members` hold neighbors whose links are in that state."""
+
+    members: int
+    away: int
+    unseen: int
+    lost: int
+    disturbed: bool  # some link has changed since the last verdict
+
+    def __or__(self, other: "Census") -> "Census":
+        return Census(
+            self.members | other.members,
+            self.away | other.away,
+            self.unseen | other.unseen,
+            self.lost | other.lost,
+            self.disturbed or other.disturbed,
+        )
+
+    @property
+    def awaited(self) -> int:
+        """The agents that are absent, but that somebody still has to wait for."""
+        return (self.away | self.unseen & ~self.lost) & ~self.members
+
+    def write(self, writer: Writer) -> Writer:
+        for agents in (self.members, self.away, self.unseen, self.lost):
+            writer.mask(agents)
+        return writer.natural(self.disturbed)
+
+    @classmethod
+    def read(cls, reader: Reader, agents: int) -> "Census":
+        members, away, unseen, lost = (reader.mask(agents) for _ in range(4))
+        return cls(members, away, unseen, lost, bool(reader.natural(2)))
+
+
+class Inquiry(Protocol):
+    """One wave's question, and the answers that have come back to this agent."""
+
+    @property
+    def question(self) -> bytes: ...
+
+    def add(self, reader: Reader) -> None:
+        """Take in a child's answer."""
+
+    def answer(self, writer: Writer, census: Census) -> Writer:
+        """The children's answers and this agent's own, summed."""
+
+    def conclude(self, wave: WaveId, census: Census) -> bytes | None:
+        """At the caller: the verdict for all to go on with, or None if the run is ending."""
+
+    def resume(self, verdict: bytes) -> None: ...
+
+
+@dataclass
+class _Wave:
+    id: WaveId
+    inquiry: Inquiry
+    parent: str | None
+    census: Census
+    awaited: set[str]
+    reached: set[str]  # the neighbors that know of this wave
+    children: list[str] = field(default_factory=list)
+    answered: bool = False
+
+
+class Echo:
+    def __init__(
+        self,
+        graph: Graph,
+        name: str,
+        incarnation: int,
+        neighborhood: Neighborhood,
+        inquire: Callable[[WaveId, bytes | None], Inquiry],
+    ) -> None:
+        """`inquire` makes an inquiry from a question that came in, or a new one from None."""
+        self._graph, self._name, self._incarnation = graph, name, incarnation
+        self._neighborhood, self._inquire = neighborhood, inquire
+        self._wave: _Wave | None = None
+        self._disturbed = False
+        self._must_call = False
+        self.active = False
+
+    @property
+    def has_work(self) -> bool:
+        wave = self._wave
+        return self._must_call or (wave is not None and not wave.awaited and not wave.answered)
+
+    def has_reached(self, neighbor: str, wave: WaveId) -> bool:
+        return self._wave is not None and self._wave.id == wave and neighbor in self._wave.reached
+
+    def call(self) -> None:
+        self._must_call = self.active = True
+
+    def link_changed(self, neighbor: str) -> None:
+        self._disturbed = True
+        self._must_call |= self.active
+        if self._wave is not None:
+            self._wave.reached.discard(neighbor)
+
+    def receive(self, neighbor: str, message: Message) -> None:
+        reader, wave = Reader(message.body), self._wave
+        wave_id = WaveId.read(reader)
+        if message.kind == Kind.CALL and (wave is None or wave_id > wave.id):
+            self._join(wave_id, reader.raw(reader.remaining), neighbor)
+        elif wave is None:
+            return
+        elif message.kind == Kind.CALL and neighbor not in wave.reached:
+            self.call()  # It would wait for ever: its link came up after this wave had passed.
+        elif wave_id != wave.id or not self.active:
+            return
+        elif message.kind == Kind.CALL:
+            wave.awaited.discard(neighbor)
+        elif message.kind == Kind.REPLY and neighbor in wave.awaited:
+            self._take_reply(wave, neighbor, reader)
+        elif message.kind == Kind.VERDICT and neighbor == wave.parent and wave.answered:
+            self._release(wave, reader.raw(reader.remaining))
+        else:
+            raise ProtocolError("a reply or verdict that nobody asked for")
+
+    def work(self) -> None:
+        if self._must_call:
+            number = self._wave.id.number + 1 if self._wave else 1
+            self._join(WaveId(number, self._incarnation), None, None)
+        wave = self._wave
+        if wave is None or wave.awaited or wave.answered:
+            return
+        wave.answered = True
+        if wave.parent is not None:
+            writer = wave.census.write(wave.id.write(Writer()))
+            self._neighborhood.send(wave.parent, Kind.REPLY, wave.inquiry.answer(writer, wave.census))
+        elif wave.census.awaited:
+            return  # All stay active, and so asleep, until some link changes.
+        elif (verdict := wave.inquiry.conclude(wave.id, wave.census)) is not None:
+            self._release(wave, verdict)
+
+    def _join(self, wave_id: WaveId, question: bytes | None, parent: str | None) -> None:
+        inquiry = self._inquire(wave_id, question)
+        up = self._neighborhood.having("up")
+        onward = [neighbor for neighbor in up if neighbor != parent]
+        self._wave = _Wave(wave_id, inquiry, parent, self._census(), set(onward), set(up))
+        self.active, self._must_call = True, False
+        for neighbor in onward:
+            self._neighborhood.send(neighbor, Kind.CALL, wave_id.write(Writer()).raw(inquiry.question))
+
+    def _census(self) -> Census:
+        away, unseen, lost = (
+            sum(1 << self._graph.index[name] for name in self._neighborhood.having(state))
+            for state in ("away", "unseen", "lost")
+        )
+        return Census(1 << self._graph.index[self._name], away, unseen, lost, self._disturbed)
+
+    def _take_reply(self, wave: _Wave, neighbor: str, reader: Reader) -> None:
+        census = Census.read(reader, len(self._graph.names))
+        if census.members & wave.census.members:  # An agent restarted, and answered twice.
+            self.call()
+            return
+        wave.inquiry.add(reader)
+        wave.census |= census
+        wave.awaited.remove(neighbor)
+        wave.children.append(neighbor)
+
+    def _release(self, wave: _Wave, verdict: bytes) -> None:
+        wave.inquiry.resume(verdict)
+        self.active, self._disturbed = self._must_call, False
+        for child in wave.children:
+            self._neighborhood.send(child, Kind.VERDICT, wave.id.write(Writer()).raw(verdict))

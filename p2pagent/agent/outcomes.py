@@ -1,0 +1,68 @@
+"""The ways a run ends, in the user's words."""
+
+from collections.abc import Sequence
+
+from p2pagent.agent.farewell import Ending, Farewell
+from p2pagent.agent.interface import Outcome
+from p2pagent.config import Network
+from p2pagent.config.checks import listed
+from p2pagent.errors import TrainingError
+
+
+def audited(network: Network, farewell: Farewell, bound: float | None) -> Outcome:
+    """`bound` is None where the audit can speak only of the gradient."""
+    missing = network.graph.outside(farewell.members)
+    tolerance = network.training.tolerance
+    if farewell.ending == Ending.STALLED:
+        reached = f"at {bound:.1e}, " if bound is not None and bound < 1e90 else ""
+        reason = (
+            f"progress stopped {reached}before the tolerance {tolerance:g} was proven; "
+            f"{_stall_advice(network)}"
+        )
+        return Outcome("limit", reason, 3, missing, bound if reached else None)
+    claim = "the gradient is below" if bound is None else "the distance to the optimum is below"
+    if missing:
+        reason = f"{claim} {tolerance:g}, without the data of {listed(missing)}"
+        return Outcome("partial", reason, 3, missing, bound)
+    return Outcome("converged", f"{claim} {tolerance:g}", 0, (), bound)
+
+
+def _stall_advice(network: Network) -> str:
+    if not network.quantization.zoom:
+        return "lower quantization.delta, or let it zoom"
+    if network.training.schedule == "rounds" and network.training.batch_size:
+        return 'plain mini-batches leave a noise floor: use schedule = "async"'
+    if network.training.step_size or network.training.penalty:
+        return "remove training.step_size and training.penalty, so that they are chosen for you"
+    return (
+        "raise training.tolerance or model.l2, set data.standardize = true, "
+        "and check that every class has rows"
+    )
+
+
+def failed(network: Network, error: TrainingError) -> Outcome:
+    advice = "" if ";" in str(error) else f"; {_failure_advice(network)}"
+    return Outcome("failed", f"{error}{advice}", 1)
+
+
+def failed_elsewhere(network: Network, farewell: Farewell) -> Outcome:
+    culprits = network.graph.outside(~farewell.members)
+    return Outcome("failed", f"training failed at {listed(culprits)}, whose result says why", 1)
+
+
+def _failure_advice(network: Network) -> str:
+    if network.training.step_size:
+        return "lower training.step_size, or remove it so that it is chosen for you"
+    if not network.model.is_built_in:
+        return "check the loss's gradient, or raise training.penalty"
+    return "remove training.penalty if it is set, or scale down the largest columns"
+
+
+def out_of_time(network: Network, absent: Sequence[str]) -> Outcome:
+    waiting = f" while waiting for {listed(absent)}" if absent else ""
+    reason = f"training.max_seconds ({network.training.max_seconds:g}) ran out{waiting}"
+    return Outcome("limit", reason, 3, tuple(absent))
+
+
+def stopped(absent: Sequence[str]) -> Outcome:
+    return Outcome("stopped", "stopped by a signal", 3, tuple(absent))

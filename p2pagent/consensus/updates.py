@@ -1,0 +1,85 @@
+"""How the `async` schedule codes the change of a link."""
+
+import math
+import os
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from p2pagent.arrays import Floats
+from p2pagent.config import Network
+from p2pagent.errors import TrainingError
+from p2pagent.wire import Quantized, Reader, Writer
+from p2pagent.wire.fields import LARGEST
+from p2pagent.wire.vectors import exponent_of
+
+E=lambda k,d: float(os.environ.get(k,d))
+
+class UpdateCode(Protocol):
+    def encode(self, change: Floats, *, first: bool) -> tuple[bytes, float]:
+        """The bytes, and the level that they were rounded to."""
+
+    def decode(self, body: bytes) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class Integer:
+    """The level follows the size of the change, so it zooms in and out by itself."""
+
+    size: int
+    coarseness: float  # the level, over the root mean square of the change
+    delta: float | None
+    zoom: bool
+
+    def encode(self, change: Floats, *, first: bool) -> tuple[bytes, float]:
+        if self.delta is not None and (first or not self.zoom):
+            update = Quantized.of(change, self.delta)
+        else:
+            level = self.coarseness * math.sqrt(change @ change / self.size)
+            update = _projected(Quantized.of(change, min(level, np.abs(change).max())), change)
+        return bytes(update.write(Writer())), update.level
+
+    def decode(self, body: bytes) -> Floats:
+        reader = Reader(body)
+        change = Quantized.read(reader, self.size).values
+        reader.end()
+        return change
+
+
+def _projected(update: Quantized, change: Floats) -> Quantized:
+    """Refit the level by least squares. A coarse update then never overshoots."""
+    integers = update.integers.astype(np.float64)
+    if not integers.any():
+        return update
+    return Quantized(exponent_of(integers @ change / (integers @ integers)), update.integers)
+
+
+@dataclass(frozen=True)
+class Float64:
+    """No quantization: the yardstick for what quantization buys."""
+
+    size: int
+
+    def encode(self, change: Floats, *, first: bool) -> tuple[bytes, float]:
+        if not np.abs(change).max() < LARGEST:
+            raise TrainingError("training diverged")
+        return bytes(Writer().floats(change)), 0.0
+
+    def decode(self, body: bytes) -> Floats:
+        reader = Reader(body)
+        change = reader.floats(self.size)
+        reader.end()
+        return change
+
+
+def update_code(network: Network, name: str, size: int) -> UpdateCode:
+    settings = network.quantization
+    if settings.quantizer == "none":
+        return Float64(size)
+    # A small model pays for packets, not for bits; a large one the other way round. Under a
+    # penalty that is one number, coarse rounding would leak into the flattest directions.
+    coarseness = min(E("COARSE",2.6), E("CS",0.1) * math.sqrt(size))
+    if not network.training.share_curvature:
+        coarseness = E("FINE",2.0**-7)
+    return Integer(size, coarseness, network.agents[name].delta or settings.delta, settings.zoom)

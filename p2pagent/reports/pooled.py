@@ -1,0 +1,80 @@
+"""The optimum over pooled rows, for reports. No agent ever sees it.
+
+scikit-learn would take longer to import than the reference network takes to train. The tests hold
+this equal to its fit.
+"""
+
+import functools
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from p2pagent.arrays import Floats
+from p2pagent.config import Network
+from p2pagent.curvature import Curvature
+from p2pagent.data.table import Table
+from p2pagent.learning import Descent, Judge, Task
+
+_MOST_WORK = 2e7  # rows × weights
+_ROUNDS, _PROOF = 60, 1e-3  # The optimum is proven to this share of the tolerance, if it can be.
+
+
+@dataclass(frozen=True)
+class _Unconstrained:
+    curvature: Curvature
+
+    def pull(self, w: Floats) -> Floats:
+        return np.zeros_like(w)
+
+    stiffness = pull
+
+    def precondition(self, gradient: Floats) -> Floats:
+        return self.curvature.solve(gradient)
+
+
+class _Sum:
+    def __init__(self, tasks: Sequence[Task]) -> None:
+        self.parts = [task.objective for task in tasks]
+        self.row_count = sum(part.row_count for part in self.parts)
+
+    def evaluate(self, w: Floats, batch: object = None) -> tuple[float, Floats]:
+        values, gradients = zip(*(part.evaluate(w) for part in self.parts), strict=True)
+        return sum(values), np.sum(gradients, axis=0)
+
+
+def tasks_for(network: Network, tables: Sequence[Table]) -> list[Task]:
+    """One for each table, standardized as the network would."""
+    tasks = [Task(network, table) for table in tables]
+    if not network.data.standardize:
+        return tasks
+    moments = functools.reduce(operator.add, (task.moments() for task in tasks))
+    return [task.standardized(moments) for task in tasks]
+
+
+def pooled_optimum(network: Network, tasks: Sequence[Task]) -> Floats | None:
+    """None if the problem is too large to solve in passing, or has no optimum that can be found."""
+    total, first = _Sum(tasks), tasks[0].objective
+    if total.row_count * first.size > _MOST_WORK:
+        return None
+    tolerance = network.training.tolerance / tasks[0].magnification
+    judge = Judge(first, _PROOF * tolerance, network.l2, 1, share=True)
+    judges = [Judge(part, judge.tolerance, network.l2, 1, share=True) for part in total.parts]
+    descent = Descent(total, first.start(None), np.random.default_rng(0))
+    best, least = None, tolerance / 2
+    for round_ in range(_ROUNDS):
+        curvature = first.form.kind.mix([part.curvature(descent.w) for part in total.parts], 1.0)
+        descent.forget()
+        for _ in range(4 + 2 * round_):
+            descent.step(_Unconstrained(curvature))
+        evidence = functools.reduce(operator.add, (each.gather(descent.w) for each in judges))
+        finding = judge.weigh(descent.w, evidence, len(tasks))
+        if finding.bound < least:
+            correction = 0 if finding.correction is None else finding.correction.values
+            best, least = descent.w + correction, finding.bound
+        elif best is not None:
+            break
+        if least <= judge.tolerance:
+            break
+    return best

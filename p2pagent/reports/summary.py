@@ -1,0 +1,154 @@
+"""A finished run on one screen, and its twin for scripts."""
+
+import json
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from p2pagent.config import Network
+from p2pagent.config.checks import listed
+from p2pagent.data import load_shard
+from p2pagent.errors import InputError
+from p2pagent.reports.pooled import pooled_optimum, tasks_for
+from p2pagent.reports.status import size
+from p2pagent.results import Result, Score
+
+_WORST_FIRST = ("failed", "absent", "stopped", "limit", "partial", "converged")
+_SOURCES = {"kernel": "from the kernel's counters", "estimate": "estimated", "simulated": "simulated"}
+
+
+@dataclass(frozen=True)
+class Line:
+    """One agent, or the whole network. The counts are of what was sent."""
+
+    name: str
+    status: str
+    train: float | None
+    test: float | None
+    distance: float | None
+    steps: int
+    seconds: float
+    messages: int
+    payload_bytes: int
+    ip_bytes: int
+
+
+@dataclass(frozen=True)
+class Summary:
+    agents: tuple[Line, ...]
+    total: Line
+    metric: str
+    byte_source: str
+    notes: tuple[str, ...]
+    exit_code: int
+
+    def json(self) -> str:
+        return json.dumps({"version": 1, "status": self.total.status, **asdict(self)}, indent=1)
+
+    def text(self) -> str:
+        lines = [*self.agents, self.total]
+        columns = {
+            "agent": [line.name for line in lines],
+            "status": [line.status for line in lines],
+            self.metric: [_shown(line.train, "#.4g") for line in lines],
+            "held out": [_shown(line.test, "#.4g") for line in lines],
+            "distance": [_shown(line.distance, ".1e") for line in lines],
+            "seconds": [f"{line.seconds:.2f}" for line in lines],
+            "messages": [f"{line.messages:,}" for line in lines],
+            "payload": [size(line.payload_bytes) for line in lines],
+            "IP bytes": [size(line.ip_bytes) for line in lines],
+        }
+        shown = [[title, *cells] for title, cells in columns.items() if set(cells) != {"-"}]
+        aligned = [
+            [cell.ljust(width) if place < 2 else cell.rjust(width) for cell in column]
+            for place, column in enumerate(shown)
+            for width in [max(map(len, column))]
+        ]
+        legend = f"Bytes are those sent, {_SOURCES[self.byte_source]}."
+        if self.total.distance is not None:
+            legend += " Distance is from the pooled optimum."
+        rows = ["  ".join(cells) for cells in zip(*aligned, strict=True)]
+        return "\n".join([*rows, "", *self.notes, legend])
+
+
+def _shown(value: float | None, form: str) -> str:
+    return "-" if value is None else format(value, form).rstrip(".")
+
+
+def summarize(
+    network: Network | None, results: Mapping[str, Result], seconds: float | None = None
+) -> Summary:
+    """With a network whose data is all at hand, the summary has the distances too."""
+    distances = _distances(network, results) if network else {}
+    names = list(network.agents) if network else list(results)
+    present = [results[name] for name in names if name in results]
+    absent = [name for name in names if name not in results]
+    lines = tuple(
+        _line(name, [results[name]] if name in results else [], distances) for name in names
+    )
+    status = min((line.status for line in lines), key=_WORST_FIRST.index)
+    reasons = Counter(f"{result.status}: {result.reason}." for result in present)
+    notes = [*reasons, *([f"No result from {listed(absent)}."] if absent else [])]
+    codes = {result.exit_code for result in present} | ({3} if absent else set())
+    return Summary(
+        agents=lines,
+        total=_line("total", present, distances, status, seconds),
+        metric=next((result.train.metric for result in present if result.train), "score"),
+        byte_source=present[0].wire.source if present else "estimate",
+        notes=tuple(notes),
+        exit_code=min(codes - {0}, default=0),
+    )
+
+
+def _line(
+    name: str,
+    results: Sequence[Result],
+    distances: Mapping[str, float],
+    status: str | None = None,
+    seconds: float | None = None,
+) -> Line:
+    return Line(
+        name=name,
+        status=status or (results[0].status if results else "absent"),
+        train=_overall([result.train for result in results if result.train]),
+        test=_overall([result.test for result in results if result.test]),
+        distance=max((distances[r.agent] for r in results if r.agent in distances), default=None),
+        steps=sum(result.steps for result in results),
+        seconds=seconds or max((result.seconds for result in results), default=0.0),
+        messages=sum(result.wire.sent.messages for result in results),
+        payload_bytes=sum(result.wire.sent.payload_bytes for result in results),
+        ip_bytes=sum(result.wire.sent.ip_bytes for result in results),
+    )
+
+
+def _overall(scores: Sequence[Score]) -> float | None:
+    if not scores:
+        return None
+    rows = sum(score.rows for score in scores)
+    if scores[0].metric == "rmse":
+        return math.hypot(*(score.value * math.sqrt(score.rows / rows) for score in scores))
+    return sum(score.value * score.rows for score in scores) / rows
+
+
+def _distances(network: Network, results: Mapping[str, Result]) -> dict[str, float]:
+    if not network.model.is_built_in or not results:
+        return {}
+    try:
+        tasks = tasks_for(network, [load_shard(network, name).train for name in network.agents])
+    except InputError:
+        return {}
+    if any(task.keys != tasks[0].keys for task in tasks):
+        return {}
+    with np.errstate(all="ignore"):
+        optimum = pooled_optimum(network, tasks)
+    distances = {}
+    for name, task in zip(network.agents, tasks, strict=True):
+        if optimum is not None and (result := results.get(name)):
+            weights, intercept = task.coefficients(optimum)
+            if result.features == task.features and np.shape(result.weights) == weights.shape:
+                gaps = np.append(weights - result.weights, intercept - result.intercept)
+                distances[name] = math.hypot(*gaps)
+    return distances

@@ -1,0 +1,106 @@
+"""Follows an agent through its run, and makes its result. Both drivers use it."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from p2pagent.agent import Agent
+from p2pagent.agent.interface import Output
+from p2pagent.arrays import Floats
+from p2pagent.config import Network
+from p2pagent.data.table import Shard, Table
+from p2pagent.results.schema import Result, Sample, Score, Wire
+
+_MOST_MOMENTS = 128
+_MOST_COORDINATES = 1024  # of a larger model, a random sample stands for the rest
+
+
+class _Moment(NamedTuple):
+    seconds: float
+    ip_bytes: int
+    weights: Floats
+
+
+class Recorder:
+    def __init__(self, network: Network, shard: Shard, agent: Agent) -> None:
+        self._network, self._shard, self._agent = network, shard, agent
+        size = len(agent.vector)
+        self._coordinates = np.random.default_rng(0).choice(
+            size, min(size, _MOST_COORDINATES), replace=False
+        )
+        self._moments: list[_Moment] = []
+        self._stride, self._steps = 1, 0
+        self._first_step_at: float | None = None
+        self._ended = False
+        self._seconds = 0.0
+
+    def observe(self, now: float, output: Output, sent_ip_bytes: Callable[[], int]) -> None:
+        if self._ended:
+            return
+        self._seconds, self._ended = now, self._agent.outcome is not None
+        if output.stepped and self._first_step_at is None:
+            self._first_step_at = now
+        self._steps += output.stepped
+        if self._ended or not self._moments or (output.stepped and self._steps % self._stride == 0):
+            if len(self._moments) == _MOST_MOMENTS:
+                self._moments, self._stride = self._moments[::2], 2 * self._stride
+            self._moments.append(_Moment(now, sent_ip_bytes(), self._agent.vector[self._coordinates]))
+
+    def result(
+        self, wire: Wire, *, simulated: bool = False, peak_memory_bytes: int | None = None
+    ) -> Result:
+        agent, model, task = self._agent, self._network.model, self._agent.task
+        assert agent.outcome is not None
+        weights, intercept = task.coefficients(agent.vector)
+        scaling = None if model.is_built_in else task.scaling
+        progress = agent.progress()
+        first_step_at = self._seconds if self._first_step_at is None else self._first_step_at
+        return Result(
+            agent=agent.name,
+            status=agent.outcome.status,
+            reason=agent.outcome.reason,
+            exit_code=agent.outcome.exit_code,
+            missing=list(agent.outcome.missing),
+            simulated=simulated,
+            loss=model.loss,
+            label=self._network.data.label,
+            classes=None if model.classes is None else list(model.classes),
+            features=task.features,
+            weights=weights.tolist(),
+            intercept=intercept.tolist(),
+            error_bound=agent.outcome.error_bound,
+            options=model.options,
+            feature_means=scaling and scaling.means.tolist(),
+            feature_scales=scaling and scaling.scales.tolist(),
+            train=self._score(self._shard.train),
+            test=self._score(self._shard.test),
+            steps=progress.steps,
+            seconds=self._seconds,
+            training_seconds=self._seconds - first_step_at,
+            peak_memory_bytes=peak_memory_bytes,
+            bad_frames=sum(link.bad_frames for link in progress.links.values()),
+            wire=wire,
+            history=self._history(),
+        )
+
+    def _score(self, table: Table | None) -> Score | None:
+        if table is None or not len(table.rows):
+            return None
+        try:
+            with np.errstate(all="ignore"):
+                metric, value = self._agent.task.score(self._agent.vector, table)
+        except Exception:  # A fault in a user's own `predict` must not cost the trained model.
+            if self._network.model.is_built_in:
+                raise
+            return None
+        return Score(metric=metric, value=value, rows=len(table.rows)) if math.isfinite(value) else None
+
+    def _history(self) -> list[Sample]:
+        final = self._agent.vector[self._coordinates]
+        scale = math.sqrt(len(self._agent.vector) / len(final))
+        return [
+            Sample(seconds=seconds, ip_bytes=ip_bytes, distance=scale * math.hypot(*weights - final))
+            for seconds, ip_bytes, weights in self._moments
+        ]

@@ -1,0 +1,111 @@
+"""Problems for tests and benchmarks, with scikit-learn's pooled fit as the oracle."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.datasets import make_classification
+from sklearn.linear_model import LogisticRegression, Ridge
+
+from p2pagent.config import Network, parse_network
+from p2pagent.data import Shard, Table
+from p2pagent.scaffold import graphs
+from p2pagent.simulation import Conditions, simulate
+
+
+def network_of(pairs, count=None, agents=None, **sections):
+    count = count or max(map(max, pairs), default=0) + 1
+    listing = {
+        f"a{k}": {"address": "127.0.0.1:0", **(agents or {}).get(f"a{k}", {})} for k in range(count)
+    }
+    edges = [[f"a{a}", f"a{b}"] for a, b in pairs]
+    return parse_network({"edges": edges, "agents": listing, **sections})
+
+
+@dataclass(frozen=True)
+class Problem:
+    network: Network
+    shards: dict[str, Shard]
+
+    def run(self, **conditions):
+        return simulate(self.network, self.shards, Conditions(**{"horizon": 1e5, **conditions}))
+
+    def optimum(self, without=()):
+        """scikit-learn's coefficients, and then its intercepts, in one flat vector."""
+        model = self.network.model
+        tables = [shard.train for name, shard in self.shards.items() if name not in without]
+        rows = np.vstack([table.rows for table in tables])
+        targets = np.concatenate([table.targets for table in tables])
+        weights = np.concatenate(
+            [np.full(n, 1 / n if model.reduction == "mean" else 1.0) for n in map(_count, tables)]
+        )
+        ridge = len(tables) * self.network.l2
+        if model.loss == "squared":
+            fit = Ridge(alpha=ridge, fit_intercept=model.intercept, solver="svd")
+        else:
+            fit = LogisticRegression(
+                C=1 / ridge,
+                fit_intercept=model.intercept,
+                solver="newton-cholesky",
+                tol=1e-14,
+                max_iter=200,
+            )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # It reaches the limit of rounding, and says so.
+            fit.fit(rows, targets, sample_weight=weights)
+        return np.append(fit.coef_, fit.intercept_)
+
+    def distance(self, results, without=()):
+        """The largest over the agents."""
+        optimum = self.optimum(without)
+        return max(np.linalg.norm(flat(result) - optimum) for result in results.values())
+
+
+def _count(table):
+    return len(table.rows)
+
+
+def flat(result):
+    return np.append(result.weights, result.intercept)
+
+
+def sent(results, field="ip_bytes"):
+    return sum(getattr(result.wire.sent, field) for result in results.values())
+
+
+def statuses(results):
+    return {result.status for result in results.values()}
+
+
+def problem_of(rows, targets, loss, pairs, count=None, model=None, **sections):
+    """Consecutive rows go to each agent. Labels are 0, 1, ..."""
+    classes = {} if loss == "squared" else {"classes": list(range(int(max(targets)) + 1))}
+    network = network_of(pairs, count, model={"loss": loss, **classes, **(model or {})}, **sections)
+    features = tuple(f"x{k}" for k in range(rows.shape[1]))
+    parts = np.array_split(np.arange(len(rows)), len(network.agents))
+    shards = {
+        name: Shard(Table(features, rows[part].astype(float), targets[part].astype(float)))
+        for name, part in zip(network.agents, parts, strict=True)
+    }
+    return Problem(network, shards)
+
+
+def reference(seed=0, **sections):
+    rows, targets = make_classification(n_samples=1500, n_features=10, random_state=seed)
+    model = {"l2": 0.075, "intercept": False}
+    return problem_of(rows, targets, "logistic", graphs.petersen(), model=model, **sections)
+
+
+def awkward(seed, pairs, count=None, loss="logistic", width=4, rows_each=30, **sections):
+    """Columns that are unscaled, off centre and collinear; sorted by label for odd seeds."""
+    random = np.random.default_rng(seed)
+    count = count or max(map(max, pairs), default=0) + 1
+    rows = random.standard_normal((count * rows_each, width))
+    rows[:, -1] = rows[:, 0] - rows[:, 1]
+    classes = {"logistic": 2, "softmax": 3, "squared": 1}[loss]
+    scores = rows @ random.standard_normal((width, classes)) / np.sqrt(width)
+    scores += random.standard_normal(scores.shape)
+    targets = scores[:, 0] if loss == "squared" else scores.argmax(axis=1)
+    rows = (rows + random.uniform(-2, 2, width)) * 10 ** random.uniform(-1, 2, width)
+    order = np.argsort(targets, kind="stable") if seed % 2 else np.arange(len(rows))
+    return problem_of(rows[order], targets[order], loss, pairs, count, **sections)
