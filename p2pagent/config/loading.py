@@ -1,6 +1,7 @@
 """From a TOML file to a Network, or to one message that says what to fix."""
 
 import codecs
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,19 +9,39 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from p2pagent.config.schema import Network
+from p2pagent.config.schema import AgentSettings, Network
 from p2pagent.errors import InputError
 from p2pagent.limits import MAX_NETWORK_FILE_BYTES
 
 REFERENCE = Path(__file__).parent.parent / "reference" / "network.toml"
 
+_TOML_SLIPS = (
+    (r"[“”‘’„]", "use straight quotes"),
+    (r"[\xa0\u200b\u3000]", "retype that line, which holds an unusual space"),
+    (r'".*\\', "write a path with / or in single quotes"),
+    (r"=\s*(True|False|TRUE|FALSE)", "write true and false in lower case"),
+    (r"=\s*-?\d+,\d", "write a decimal point"),
+    (r"=\s*[^\W\d]", "put text in quotes"),
+)
+_TYPE_FIXES = {
+    "bool_type": "true or false, without quotes",
+    "int_type": "a whole number, without quotes",
+    "float_type": "a number, without quotes",
+    "string_type": "text in quotes",
+    "path_type": "a path in quotes",
+    "tuple_type": "a list in square brackets",
+    "dict_type": "a table: [{key}] on a line of its own, and its keys below",
+    "model_type": "a table: [{key}] on a line of its own, and its keys below",
+}
+
 
 def load_network(path: str | Path) -> Network:
     path = Path(path)
+    text = read_text(path)
     try:
-        table = tomllib.loads(read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}; correct that line") from None
+        table = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML: {error}; {_toml_fix(text, error)}") from None
     return parse_network(table, folder=path.parent, source=str(path))
 
 
@@ -57,15 +78,41 @@ def read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
+def _toml_fix(text: str, error: Exception) -> str:
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    fixes = (fix for pattern, fix in _TOML_SLIPS if re.search(pattern, line.partition("#")[0]))
+    return next(fixes, "correct that line")
+
+
 def _explain(error: ValidationError) -> str:
     first = error.errors()[0]
-    key = ".".join(str(part) for part in first["loc"])
-    if first["type"] == "value_error":
-        problem = str(first["ctx"]["error"])
-    elif first["loc"][:1] == ("edges",):
+    kind, found, place = first["type"], first["input"], first["loc"]
+    key = ".".join(str(part) for part in place)
+    if kind == "value_error":
+        problem = _rehome(str(first["ctx"]["error"]))
+    elif place[:1] == ("edges",):
         key, problem = "edges", 'write a list of pairs, such as [["a0", "a1"], ["a1", "a2"]]'
-    elif first["type"] == "missing":
+    elif place[:2] == ("model", "classes") and len(place) > 2:
+        key, problem = "model.classes", f"found {found!r}; a label is a text or a finite number"
+    elif kind == "missing":
         problem = "missing; add this key"
+    elif kind in _TYPE_FIXES:
+        problem = f"found {found!r}; write {_TYPE_FIXES[kind].format(key=key)}"
     else:
-        problem = f"found {first['input']!r}, but it {first['msg'].removeprefix('Input ')}"
+        problem = f"found {found!r}, but it {first['msg'].removeprefix('Input ')}"
     return f"{key}: {problem}" if key else problem
+
+
+def _rehome(problem: str) -> str:
+    """An unknown key is often a good one that stands under the wrong table."""
+    unknown = re.match(r"unknown key '(\w+)'", problem)
+    if unknown is None:
+        return problem
+    homes: dict[str, Any] = {"above the first [table]": Network}
+    homes |= {f"under [{name}]": field.annotation for name, field in Network.model_fields.items()}
+    homes["under [agents.NAME]"] = AgentSettings
+    fitting = [home for home, of in homes.items() if unknown[1] in getattr(of, "model_fields", ())]
+    if unknown[1] == "data":  # At the top it is a table, and never what was meant.
+        fitting = fitting[1:]
+    return f"{unknown[0]}; it belongs {' or '.join(fitting)}" if fitting else problem
