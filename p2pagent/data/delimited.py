@@ -106,4 +106,4 @@ def _kept_texts(frame: Frame) -> Iterator[tuple[int | None, str]]:
     for texts in filter(None, (frame.labels, frame.groups)):
         for code, value in enumerate(texts.values):
             if not value.isascii():
-                yield int(frame.row_numbers[texts.first_row(code)]), value
+                yield frame.first_row(texts, code), value

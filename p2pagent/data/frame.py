@@ -23,9 +23,6 @@ class Texts:
     values: tuple[str, ...]
     codes: Integers
 
-    def first_row(self, code: int) -> int:
-        return int(np.argmax(self.codes == code))
-
 
 @dataclass(frozen=True)
 class Frame:
@@ -39,3 +36,7 @@ class Frame:
     groups: Texts | None = None
     ignored: tuple[str, ...] = ()  # the names in `Columns.ignore` that the file has
     decimal: str | None = None  # the decimal mark, if it was set or the features showed it
+
+    def first_row(self, texts: Texts, code: int) -> int:
+        """Where in the file a text first stands."""
+        return int(self.row_numbers[np.argmax(texts.codes == code)])

@@ -54,7 +54,8 @@ def _next_steps(made: Made) -> Iterator[str]:
         yield f"Next{missing}:"
         yield f"  p2pagent run {path}"
         return
-    yield "Next, make the keys that encrypt the links:"
-    yield f"  p2pagent keygen {path}"
-    yield f"Then give each machine {made.path.name}, its own table and its own secret key, and run:"
-    yield f"  p2pagent agent {made.path.name} NAME    # NAME: {listed(made.sites, most=6)}"
+    file = made.path.name
+    yield f"Next, give each machine {file} and its own table, and run there:"
+    yield f"  p2pagent keygen NAME    # NAME: {listed(made.sites, most=6)}"
+    yield f"Put each public_key that it prints into every copy of {file}, and then run:"
+    yield f"  p2pagent agent {file} NAME"

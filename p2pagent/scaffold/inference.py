@@ -39,7 +39,7 @@ class _Seen:
 
     def error(self, problem: str) -> InputError:
         assert self.frame.labels is not None
-        row = int(self.frame.row_numbers[self.frame.labels.first_row(self.code)])
+        row = self.frame.first_row(self.frame.labels, self.code)
         return self.source.error(problem, row, self.frame.labels.name)
 
 

@@ -17,8 +17,8 @@ _OPENING = """\
 # Paths are relative to this file. A line that starts with # shows a key you may want.
 """
 _KEYS_NOTE = """\
-# Agents on other machines only talk over encrypted links. Before the first start, run
-# `p2pagent keygen` on this file."""
+# Between machines, links are encrypted. Run `p2pagent keygen NAME` beside this file on each
+# agent's machine, and put the public_key that it prints into every copy of this file."""
 
 
 def network_text(wishes: Wishes, found: Survey, layout: Layout, files: Mapping[str, str]) -> str:
@@ -46,6 +46,8 @@ def network_text(wishes: Wishes, found: Survey, layout: Layout, files: Mapping[s
     for name, address in layout.addresses.items():
         header = tomli_w.dumps({"agents": {name: {}}}).strip()
         lines += ["", header, _key("address", str(address)), _key("data", files[name])]
+        if not layout.is_local:
+            lines.append(_key("public_key", None, "from `p2pagent keygen`", example="..."))
     return "\n".join(lines) + "\n"
 
 

@@ -29,7 +29,7 @@ def by_group(source: Source, frame: Frame) -> dict[str, Integers]:
     groups = frame.groups
     assert groups is not None
     if "" in groups.values:
-        row = int(frame.row_numbers[groups.first_row(groups.values.index(""))])
+        row = frame.first_row(groups, groups.values.index(""))
         raise source.error("the cell is empty; say whose row it is, or delete it", row, groups.name)
     first: dict[str, int] = {}
     merged = [first.setdefault(name_key(value), code) for code, value in enumerate(groups.values)]

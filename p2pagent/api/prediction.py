@@ -1,0 +1,102 @@
+"""Scoring a table with a saved result."""
+
+import csv
+from dataclasses import dataclass, replace
+from typing import TextIO
+
+import numpy as np
+
+from p2pagent.api.saved import linear_model
+from p2pagent.arrays import Floats, Integers
+from p2pagent.config.schema import BUILT_IN_LOSSES
+from p2pagent.data import Columns, Frame, Source, Texts, class_positions, read_frame, text_cell
+from p2pagent.data.labels import label_numbers
+from p2pagent.errors import InputError
+from p2pagent.learning import Scaling
+from p2pagent.learning.custom import load_model
+from p2pagent.results.schema import Result, Score
+
+
+@dataclass(frozen=True)
+class Prediction:
+    values: Floats | Integers  # numbers, or positions in the result's classes
+    probabilities: Floats | None = None  # a column per class
+
+
+def read_rows(result: Result, source: Source) -> Frame:
+    """The model's features in its order, and the labels if the table has them."""
+    columns = Columns(
+        label=result.label,
+        optional_label=True,
+        features=tuple(result.features),
+        classes=tuple(map(str, result.classes or ())),
+    )
+    return read_frame(source, columns)
+
+
+def predict(result: Result, rows: Floats) -> Prediction:
+    """For a user's own loss, this imports and runs the code that the result names."""
+    if result.loss not in BUILT_IN_LOSSES:
+        return _predict_custom(result, rows)
+    linear = linear_model(result)
+    scores = rows @ linear.weights.T + linear.intercepts
+    if result.loss == "squared":
+        return Prediction(scores[:, 0])
+    if result.loss == "logistic":
+        scores = np.column_stack([np.zeros(len(rows)), scores])
+    odds = np.exp(scores - scores.max(axis=1, keepdims=True))
+    return Prediction(scores.argmax(axis=1), odds / odds.sum(axis=1, keepdims=True))
+
+
+def _predict_custom(result: Result, rows: Floats) -> Prediction:
+    model = load_model(result.loss, result.features, result.classes, result.options)
+    if not hasattr(model, "predict"):
+        raise InputError(f"{result.loss}: the model has no predict(weights, rows); add that method")
+    try:
+        if result.feature_means is not None:
+            rows = Scaling(np.array(result.feature_means), np.array(result.feature_scales)).apply(
+                rows
+            )
+        values = np.asarray(model.predict(np.array(result.weights), rows), float).reshape(len(rows))
+    except Exception as error:
+        raise InputError(
+            f"{result.loss}: predict(weights, rows) gave {error!r}; it must return a number a row"
+        ) from error
+    if not result.classes:
+        return Prediction(values)
+    if not np.isin(values, range(len(result.classes))).all():
+        raise InputError(f"{result.loss}: predict(weights, rows) must return positions in classes")
+    return Prediction(values.astype(np.int64))
+
+
+def score(result: Result, source: Source, frame: Frame, prediction: Prediction) -> Score | None:
+    """Over the rows that have a label. InputError if one of them cannot be read."""
+    labels = frame.labels
+    if labels is None or not any(labels.values):
+        return None
+    known = np.array([bool(value) for value in labels.values])
+    kept = known[labels.codes]
+    codes = (known.cumsum() - 1)[labels.codes[kept]]
+    labels = Texts(labels.name, tuple(filter(None, labels.values)), codes)
+    frame = replace(frame, labels=labels, row_numbers=frame.row_numbers[kept])
+    if result.classes:
+        right = class_positions(source, frame, result.classes) == prediction.values[kept]
+        return Score(metric="accuracy", value=float(right.mean()), rows=len(right))
+    errors = label_numbers(source, frame) - prediction.values[kept]
+    return Score(metric="rmse", value=float(np.sqrt(np.mean(errors**2))), rows=len(errors))
+
+
+def write_predictions(file: TextIO, result: Result, frame: Frame, prediction: Prediction) -> None:
+    """`row` is where the row stands in the table, as empty rows and titles get no line."""
+    header = ["row", "prediction"]
+    values = prediction.values.tolist()
+    if result.classes:
+        cells = [text_cell(str(label)) for label in result.classes]
+        values = [cells[position] for position in values]
+    columns = [frame.row_numbers.tolist(), values]
+    if prediction.probabilities is not None:
+        header += [f"probability_{label}" for label in result.classes or ()]
+        columns += prediction.probabilities.T.tolist()
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(header)
+    writer.writerows(zip(*columns, strict=True))

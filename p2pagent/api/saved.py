@@ -1,0 +1,109 @@
+"""A saved result as a model: finding it, and loading it into scikit-learn."""
+
+import math
+import os
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from p2pagent.arrays import Floats
+from p2pagent.config.schema import BUILT_IN_LOSSES
+from p2pagent.errors import InputError
+from p2pagent.results.schema import Result
+from p2pagent.results.storage import FILE_NAME, read_result, read_results
+
+if TYPE_CHECKING:
+    from sklearn.linear_model import LogisticRegression, Ridge
+
+_BEST_FIRST = ("converged", "partial", "limit", "stopped", "failed")
+
+
+@dataclass(frozen=True)
+class Linear:
+    """Scores are `rows @ weights.T + intercepts`: a column per class for softmax, else one."""
+
+    weights: Floats
+    intercepts: Floats
+
+
+def find_result(path: Path) -> Result:
+    """From a result file, an agent's folder, or an output folder, where the best one counts."""
+    if not path.is_dir():
+        return read_result(path)
+    if (path / FILE_NAME).exists():
+        return read_result(path / FILE_NAME)
+    return min(read_results(path).values(), key=_rank)
+
+
+def _rank(result: Result) -> tuple[int, int, float]:
+    bound = math.inf if result.error_bound is None else result.error_bound
+    return _BEST_FIRST.index(result.status), len(result.missing), bound
+
+
+def caveat(result: Result) -> str | None:
+    if result.status == "converged":
+        return None
+    return f"the result of {result.agent} is {result.status}, not converged: {result.reason}"
+
+
+def linear_model(result: Result) -> Linear:
+    classes, features = len(result.classes or ()), len(result.features)
+    shape = (classes, features) if result.loss == "softmax" else (features,)
+    classes_suit = {"logistic": classes == 2, "softmax": classes >= 2, "squared": not classes}
+    try:
+        weights = np.array(result.weights, dtype=float)
+        intercepts = np.broadcast_to(np.array(result.intercept, dtype=float), shape[:-1])
+        if features and weights.shape == shape and classes_suit[result.loss]:
+            return Linear(weights.reshape(-1, features), intercepts.flatten())
+    except ValueError:
+        pass
+    raise InputError(
+        f"the result of {result.agent} ({result.status}) holds no {result.loss} model for its "
+        f"{features} features and {classes} classes; train again, and leave the file as it is"
+    )
+
+
+def load_estimator(source: str | os.PathLike[str] | Result) -> "LogisticRegression | Ridge":
+    """A fitted estimator for raw rows, from a result, its file, or a folder that holds it.
+
+    Only the fitted attributes are set: to call `fit` on it starts afresh, from the defaults.
+    """
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.linear_model import Ridge
+
+    result = source if isinstance(source, Result) else find_result(Path(source))
+    if result.loss not in BUILT_IN_LOSSES:
+        raise InputError(
+            f"scikit-learn has no estimator for the loss {result.loss!r}; use `p2pagent predict`"
+        )
+    linear = linear_model(result)
+    if remark := caveat(result):
+        warnings.warn(remark, ConvergenceWarning, stacklevel=2)
+    if result.loss == "squared":
+        estimator = Ridge()
+        estimator.coef_, estimator.intercept_ = linear.weights[0], float(linear.intercepts[0])
+    else:
+        estimator = _classifier(result, linear)
+    estimator.n_features_in_ = len(result.features)
+    if any(name != f"x{at}" for at, name in enumerate(result.features)):
+        estimator.feature_names_in_ = np.array(result.features, dtype=object)
+    return estimator
+
+
+def _classifier(result: Result, linear: Linear) -> "LogisticRegression":
+    """scikit-learn sorts its classes, and for two of them keeps the second's lead on the first."""
+    from sklearn.linear_model import LogisticRegression
+
+    classes = np.array(result.classes)
+    order = np.argsort(classes)
+    table = np.column_stack([linear.weights, linear.intercepts])
+    if result.loss == "logistic":
+        table = np.vstack([np.zeros_like(table), table])
+    table = np.diff(table[order], axis=0) if len(classes) == 2 else table[order]
+    estimator = LogisticRegression()
+    estimator.classes_ = classes[order]
+    estimator.coef_, estimator.intercept_ = table[:, :-1].copy(), table[:, -1].copy()
+    return estimator

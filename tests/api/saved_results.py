@@ -1,0 +1,37 @@
+"""Results with chosen weights, and a user's own model for them to name."""
+
+from p2pagent.results.schema import Result, Wire
+
+
+def result(**fields):
+    usual = {
+        "agent": "a0",
+        "status": "converged",
+        "reason": "within tolerance",
+        "exit_code": 0,
+        "missing": [],
+        "loss": "logistic",
+        "label": "label",
+        "classes": ["well", "ill"],
+        "features": ["a", "b"],
+        "weights": [1.0, -2.0],
+        "intercept": 0.5,
+        "error_bound": 1e-7,
+        "steps": 1,
+        "seconds": 1.0,
+        "training_seconds": 1.0,
+        "wire": Wire.summing({}, "simulated"),
+    }
+    return Result(**usual | fields)
+
+
+class Power:
+    def __init__(self, features, classes, exponent):
+        self.exponent = exponent
+
+    def predict(self, weights, rows):
+        return (rows @ weights) ** self.exponent
+
+
+def without_predict(features, classes):
+    return object()

@@ -1,0 +1,76 @@
+import datetime
+import importlib.util
+
+import openpyxl
+import pandas as pd
+import pytest
+
+from p2pagent.errors import InputError
+from tests.data.samples import FEATURES, LABELS, ROWS, SQUARED, assert_is_the_sample, load, save
+
+TABLE = [[*FEATURES, "label"], *([*row, label] for row, label in zip(ROWS, LABELS, strict=True))]
+
+
+def workbook(folder, **sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(folder / "t.xlsx")
+    return folder / "t.xlsx"
+
+
+def test_the_table_is_found_below_a_title_on_the_sheet_that_has_the_label(tmp_path):
+    shifted = [[], ["Patients"], [], *([None, *row] for row in TABLE)]
+    assert_is_the_sample(load(workbook(tmp_path, Notes=[["Read me"]], Empty=[], Data=shifted)))
+
+
+def test_two_sheets_with_the_label_need_the_key(tmp_path):
+    path = workbook(tmp_path, Old=TABLE[:2], New=TABLE)
+    with pytest.raises(InputError, match=r"'Old', 'New'; choose one, such as sheet = "):
+        load(path)
+    with pytest.raises(InputError, match="no sheet 'Neu' among 'Old', 'New'"):
+        load(path, sheet="Neu")
+    assert_is_the_sample(load(path, sheet="new"))
+
+
+def test_the_decimal_mark_applies_to_text_cells_only(tmp_path):
+    path = workbook(tmp_path, Data=[["x", "label"], [1.234, "2,5"], ["1.234", 0]])
+    table = load(path, SQUARED)
+    assert (table.rows.tolist(), table.targets.tolist()) == ([[1.234], [1234]], [2.5, 0])
+
+
+@pytest.mark.parametrize("cell", [None, "#DIV/0!", datetime.date(2024, 1, 31)])
+def test_a_bad_cell_is_placed_as_the_spreadsheet_shows_it(tmp_path, cell):
+    path = workbook(tmp_path, Data=[[], [], ["x", "label"], [1, 2], [cell, 3]])
+    with pytest.raises(InputError, match="row 5, column 'x'"):
+        load(path, SQUARED)
+
+
+def test_parquet_gives_the_same_table_without_the_index_of_pandas(tmp_path):
+    frame = pd.DataFrame(TABLE[1:], columns=TABLE[0], index=[7, 3, 9])
+    frame["label"] = frame["label"].astype("category")
+    frame["seen"] = pd.to_datetime([1, 2, 3])
+    frame.to_parquet(tmp_path / "t.parquet")
+    assert_is_the_sample(load(tmp_path / "t.parquet", ignore=["seen"]))
+
+
+def test_a_null_in_parquet_is_refused_unless_the_whole_row_is_empty(tmp_path):
+    pd.DataFrame({"x": [1.5, None, None], "label": [1, None, 2]}).to_parquet(tmp_path / "t.parquet")
+    with pytest.raises(InputError, match="row 3, column 'x'"):
+        load(tmp_path / "t.parquet", SQUARED)
+
+
+@pytest.mark.parametrize("start", [b"PAR1\x15", b"\xd0\xcf\x11\xe0"])
+def test_a_damaged_file_gets_one_message(tmp_path, start):
+    with pytest.raises(InputError, match=r"cannot be read \(.+\); save it again"):
+        load(save(tmp_path, start + bytes(600)))
+
+
+def test_without_the_extra_the_message_says_how_to_get_it(tmp_path, monkeypatch):
+    path = workbook(tmp_path, Data=TABLE)
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    with pytest.raises(InputError, match=r"pip install 'p2pagent\[tables\]'"):
+        load(path)
