@@ -79,7 +79,7 @@ class _FrameBuilder:
         self._source, self._columns, self._names = source, columns, names
         self._layout = layout = match_columns(source, names, columns)
         self._target = layout.label if columns.numeric_label else None
-        self._numeric = layout.features + ([] if self._target is None else [self._target])
+        self._numeric = [*layout.features, *([] if self._target is None else [self._target])]
         as_texts = (None if columns.numeric_label else layout.label, layout.group)
         self._texts = {at: TextsBuilder(names[at]) for at in as_texts if at is not None}
         self._width = max(at for at, name in enumerate(names) if name) + 1

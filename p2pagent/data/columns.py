@@ -35,7 +35,7 @@ class Columns:
 class Layout:
     """Positions in the header."""
 
-    features: list[int]
+    features: Sequence[int]
     label: int | None
     group: int | None
     ignored: tuple[str, ...]

@@ -41,7 +41,7 @@ def read_arrays(origin: Origin, arrays: Arrays, columns: Columns) -> Frame:
     layout = _layout(origin, arrays, names, columns)
     row_numbers = np.arange(1, count + 1) if arrays.row_numbers is None else arrays.row_numbers
 
-    def numbers(positions: list[int]) -> Floats:
+    def numbers(positions: Sequence[int]) -> Floats:
         values = _gather(arrays, positions)
         finite = np.isfinite(values)
         if finite.all():
@@ -97,15 +97,17 @@ def _layout(origin: Origin, arrays: Arrays, names: list[str], columns: Columns) 
     plain = arrays.names is None and not columns.ignore and columns.group is None
     as_is = columns.features is None or list(columns.features) == names[:width]
     if width and plain and as_is and list(arrays.vectors) == [columns.label]:
-        return Layout(list(range(width)), width, None, ())  # A million names need no matching.
+        return Layout(range(width), width, None, ())  # A million names need no matching.
     return match_columns(origin, names, columns)
 
 
-def _gather(arrays: Arrays, positions: list[int]) -> Floats:
+def _gather(arrays: Arrays, positions: Sequence[int]) -> Floats:
     matrix = arrays.matrix
+    if len(positions) == matrix.shape[1] and all(at == i for i, at in enumerate(positions)):
+        return _floats(matrix)
     if max(positions) >= matrix.shape[1]:
         return np.column_stack([_floats(arrays.column(at)) for at in positions])
-    return _floats(matrix if positions == list(range(matrix.shape[1])) else matrix[:, positions])
+    return _floats(matrix[:, list(positions)])
 
 
 def _floats(values: Array) -> Floats:

@@ -1,17 +1,19 @@
 """Parquet files and workbooks, which a child process unpacks with the `tables` extra."""
 
 import importlib.util
-import json
+import marshal
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from contextlib import closing
+from typing import IO
 
 from p2pagent.config.checks import listed
 from p2pagent.data import unpack
 from p2pagent.data.cells import Rows, filled_rows, read_cells, take_head
 from p2pagent.data.columns import Columns
-from p2pagent.data.frame import Frame
+from p2pagent.data.frame import Cell, Frame
 from p2pagent.data.header import locate_header
 from p2pagent.data.source import Source, quoted
 from p2pagent.data.table import name_key
@@ -66,9 +68,10 @@ def _unpacked(source: Source, job: str, *arguments: str, first: int = 1) -> Rows
         subprocess.Popen(command, stdout=subprocess.PIPE, stderr=complaints) as child,
     ):
         try:
-            yield from enumerate(map(json.loads, child.stdout or ()), start=first)
+            assert child.stdout is not None
+            yield from enumerate(_receive(child.stdout), start=first)
             failed = child.wait() != 0
-        except json.JSONDecodeError:  # It died in the middle of a line.
+        except EOFError:  # It died in the middle of a block.
             failed = True
         finally:
             child.kill()
@@ -79,3 +82,8 @@ def _unpacked(source: Source, job: str, *arguments: str, first: int = 1) -> Rows
                 f"cannot be read ({cause.split(': ', 1)[-1] or 'the reader was stopped'}); "
                 "save it again without a password, or as CSV"
             )
+
+
+def _receive(pipe: IO[bytes]) -> Iterator[list[Cell]]:
+    while size := pipe.read(8):
+        yield from marshal.loads(pipe.read(int.from_bytes(size)))

@@ -1,15 +1,18 @@
-"""A program that prints the rows of a Parquet file or a workbook, one JSON list a line.
+"""A program that writes out the rows of a Parquet file or a workbook, in marshaled blocks.
 
 It runs as a short-lived child, and imports nothing of p2pagent. Arrow alone would take an agent
 past its memory target, and a damaged file can make either library abort the process.
 """
 
-import json
+import itertools
+import marshal
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 _BATCH_CELLS = 100_000
+_BLOCK_ROWS = 16
+_PLAIN = {str, float, int, bool}
 
 
 def parquet_rows(path: str) -> Iterator[Iterable[object]]:
@@ -44,12 +47,12 @@ def sheet_rows(path: str, name: str) -> Iterator[Iterable[object]]:
         yield from ([*margin, *row] for row in sheet.iter_rows())
 
 
-def _cell(value: object) -> object:
-    if isinstance(value, str | float | int):
-        return value
-    return "" if value is None else str(value)
+def _cells(row: Iterable[object]) -> list[object]:
+    return [each if type(each) in _PLAIN else "" if each is None else str(each) for each in row]
 
 
 if __name__ == "__main__":
-    for row in globals()[sys.argv[1]](*sys.argv[2:]):
-        print(json.dumps([_cell(value) for value in row]))
+    rows = map(_cells, globals()[sys.argv[1]](*sys.argv[2:]))
+    while block := list(itertools.islice(rows, _BLOCK_ROWS)):
+        packed = marshal.dumps(block)
+        sys.stdout.buffer.write(len(packed).to_bytes(8) + packed)
