@@ -1,0 +1,1 @@
+"""Measurements of p2pagent and its peers. README.md gives the commands and the method."""

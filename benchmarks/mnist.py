@@ -1,0 +1,70 @@
+"""MNIST softmax, 7,850 weights: the bytes needed to come within 0.5 point of the pooled fit."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from itertools import product
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from benchmarks import flower
+from benchmarks.errors import BenchmarkError
+from benchmarks.measurement import Measurement
+from benchmarks.mnist_data import SPLITS, Mnist, Split, load_mnist
+from benchmarks.namespace import require_namespaces
+from benchmarks.networks import peer_task
+from benchmarks.peers.jobs import FedAvgSettings
+from benchmarks.peers.local import LocalTraining
+from benchmarks.report import markdown, size
+from benchmarks.sweep import Tuned, tune
+
+
+def _grid(
+    epochs: Sequence[int], batch_sizes: Sequence[int | None], step_sizes: Sequence[float]
+) -> list[FedAvgSettings]:
+    return [
+        FedAvgSettings(LocalTraining(step_size, count, batch_size))
+        for count, batch_size, step_size in product(epochs, batch_sizes, step_sizes)
+    ]
+
+
+# Long local training pays only where the shards are alike.
+GRIDS: dict[Split, list[FedAvgSettings]] = {
+    "shuffled": _grid((1, 5, 20), (10, 20, 50), (0.1, 0.3, 0.5, 1, 2)),
+    "by-class": _grid((1, 2, 4), (None, 50), (0.5, 1, 1.5, 2, 2.5, 3, 4)),
+}
+
+
+def run_flower(mnist: Mnist, split: Split) -> tuple[Tuned[FedAvgSettings], Measurement]:
+    """Tune FedAvg in float32 on the twin, then run Flower itself with the best settings."""
+    with TemporaryDirectory() as folder:
+        start = np.zeros_like(mnist.pooled_weights, dtype=np.float32)
+        task = peer_task(mnist.write_network(split, Path(folder)), start)
+        tuned = tune(flower.twin, GRIDS[split], task, mnist.goal)
+        return tuned, flower.run(task, tuned, mnist.goal)
+
+
+def _flower_row(mnist: Mnist, split: Split) -> list[str]:
+    tuned, measured = run_flower(mnist, split)
+    name, accuracy = f"Flower {flower.VERSION} FedAvg", mnist.pooled_accuracy - measured.error
+    return [split, name, f"{accuracy:.1%}", size(measured.bytes), str(tuned)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.mnist", description=__doc__)
+    parser.add_argument("--splits", nargs="+", choices=SPLITS, default=SPLITS)
+    arguments = parser.parse_args()
+    require_namespaces()
+    mnist = load_mnist()
+    rows = [["pooled", "scikit-learn, C = 1", f"{mnist.pooled_accuracy:.1%}", "", ""]]
+    rows += [_flower_row(mnist, split) for split in arguments.splits]
+    print(markdown(["Split", "Run", "Test accuracy", "Bytes", "Settings"], rows))
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except BenchmarkError as error:
+        sys.exit(f"error: {error}")

@@ -1,0 +1,1 @@
+"""Programs that run in a peer's own environment. They import only that peer and numpy."""
