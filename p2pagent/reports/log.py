@@ -1,7 +1,7 @@
 """One agent's log: plain lines, or one JSON object a line."""
 
-import contextlib
 import json
+import os
 from datetime import datetime
 from typing import TextIO
 
@@ -75,11 +75,15 @@ class AgentLog:
 
 def progress_text(steps: int, disagreement: float | None, sent: int) -> str:
     gap = "" if disagreement is None else f", disagreement {disagreement:.1e}"
-    return f"{steps:,} steps{gap}, {size(sent)} sent"
+    return f"{steps:,} step{'s' * (steps != 1)}{gap}, {size(sent)} sent"
 
 
 def say(line: str, stream: TextIO) -> None:
     """A closed pipe, a full disk or a narrow encoding under the log must not end the training."""
     encoding = stream.encoding or "utf-8"
-    with contextlib.suppress(OSError):
+    try:
         print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    except BrokenPipeError:  # Or the flush at exit would fail too, and change the exit code.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    except OSError:
+        pass

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from p2pagent.runtime.status import AgentStatus, LinkStatus
 
 _STATES = {"unseen": "down (never seen)", "up": "up", "away": "down", "lost": "down (given up)"}
-_HEADER = ("neighbor", "address", "link", "last heard", "level", "sent", "received", "bad frames")
+_HEADER = ("neighbor", "address", "link", "last heard", "level", "sent", "received", "bad")
 
 
 def status_screen(status: AgentStatus) -> str:

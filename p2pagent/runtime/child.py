@@ -7,6 +7,8 @@ A launcher that is killed closes the pipe too, so no child outlives it.
 """
 
 import contextlib
+import gc
+import importlib
 import os
 import signal
 import threading
@@ -19,10 +21,12 @@ from pathlib import Path
 from p2pagent.config import Network
 from p2pagent.data import Shard, load_shard
 from p2pagent.errors import InputError
+from p2pagent.results import LinkTraffic, Result, Sample, Score, Traffic, Wire
 from p2pagent.runtime.daemon import Daemon
 from p2pagent.runtime.folder import Resume
 from p2pagent.runtime.keys import read_secret_key
 from p2pagent.runtime.process import STOPPED_EXIT_CODE, stop_signals, stopping_on_signals
+from p2pagent.runtime.status import AgentStatus, LinkStatus
 
 STOP_SECONDS = 30.0  # How long a step may hold up a stop.
 
@@ -43,10 +47,19 @@ class Ready:
     features: tuple[str, ...]
 
 
+def preload() -> None:
+    """Do once, before the forks, the lazy work that each agent would otherwise repeat."""
+    for module in ("encodings.cp437", "numpy.random", "zipfile"):
+        importlib.import_module(module)
+    for record in (Traffic, LinkTraffic, Wire, Score, Sample, Result, LinkStatus, AgentStatus):
+        record.model_rebuild()
+
+
 def main(
     assignment: Assignment, orders: Connection, reports: Connection, others: Sequence[Connection]
 ) -> None:
     """`others` are the launcher's ends of all pipes, which a fork has copied."""
+    gc.freeze()  # A collection would touch, and so copy, every page shared with the launcher.
     for pipe in others:
         pipe.close()
     for number in stop_signals():

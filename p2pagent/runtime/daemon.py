@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from types import TracebackType
@@ -20,7 +21,7 @@ from p2pagent.runtime.process import peak_memory_bytes
 from p2pagent.runtime.status import AgentStatus, describe, published
 from p2pagent.runtime.transport import Transport
 
-_STATUS_SECONDS = 0.2
+_STATUS_SECONDS = 0.4
 
 
 class Daemon:
@@ -47,7 +48,7 @@ class Daemon:
         self._on_event, self._on_status = on_event, on_status
         self._checkpoints: Checkpoints | None = None
         self._stored: Outcome | None = None
-        self._status_due = 0.0
+        self._started = self._status_due = 0.0
         with contextlib.ExitStack() as resources:
             if out is not None:
                 resources.enter_context(claimed(out / name))
@@ -88,6 +89,7 @@ class Daemon:
         An exception from the agent ends it as `failed`. KeyboardInterrupt ends it as `stopped`, and
         is raised again once the result is stored.
         """
+        self._started = time.monotonic()
         self._transport.start(addresses)
         self._network = with_addresses(self._network, addresses or {})
         if self._out is not None:
@@ -119,11 +121,15 @@ class Daemon:
                 write_result(self._out, self._result())
         elif output.stepped and self._checkpoints is not None:
             self._emit(self._checkpoints.save_if_due(now, self._agent.snapshot))
-        if now >= self._status_due or output.events:
-            self._status_due = now + _STATUS_SECONDS
-            self._status = describe(self._network, self._agent, self._transport, now)
-            self._on_status(self._status)
+        if now >= self._status_due or any(event.neighbor for event in output.events):
+            self._refresh_status()
         self._emit(output.events)
+
+    def _refresh_status(self) -> None:
+        seconds = time.monotonic() - self._started
+        self._status_due = seconds + _STATUS_SECONDS
+        self._status = describe(self._network, self._agent, self._transport, seconds)
+        self._on_status(self._status)
 
     def _finish(self, failure: str | None = None) -> Result:
         self._agent.stop()

@@ -9,8 +9,6 @@ from p2pagent.runtime.keys import Keys
 from p2pagent.runtime.sockets import waiting_messages
 from p2pagent.runtime.station import Station
 
-DOMAIN = b"p2pagent"
-
 
 class Gate:
     """Admits the listed keys, and has libzmq stamp each frame with the name of its key's owner."""

@@ -83,6 +83,7 @@ class Launcher:
     def __enter__(self) -> Self:
         try:
             allow_many_descriptors()
+            child.preload()
             for assignment in self._assignments:
                 self._children[assignment.name] = self._start(assignment)
             self._gather()

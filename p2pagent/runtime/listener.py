@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import zmq
 
 from p2pagent.runtime import causes
-from p2pagent.runtime.gate import DOMAIN, Gate
+from p2pagent.runtime.gate import Gate
 from p2pagent.runtime.sockets import dialer_in, waiting_messages
 from p2pagent.runtime.station import Station
 from p2pagent.runtime.tcp import Tap, spare_handshake_packets
@@ -34,12 +34,13 @@ class Listener:
         self._router = station.sockets.open_monitored(zmq.ROUTER)
         router = self._router.data
         router.set(zmq.ROUTER_MANDATORY, 1)
+        # With a domain, libzmq also refuses ZMTP 1, as which it would read almost any garbage.
+        router.set(zmq.ZAP_DOMAIN, b"p2pagent")
         if station.keys is None:
             router.set(zmq.ROUTER_HANDOVER, 1)
         else:  # libzmq picks the routing ids, and no key may take over another's.
             router.set(zmq.CURVE_SERVER, 1)
             router.set(zmq.CURVE_SECRETKEY, station.keys.secret)
-            router.set(zmq.ZAP_DOMAIN, DOMAIN)
         spare_handshake_packets(server)
         server.setblocking(False)
         router.set(zmq.USE_FD, server.detach())
@@ -109,12 +110,12 @@ class Listener:
 
     def _sender(self, identity: bytes, frame: zmq.Frame, now: float) -> str | None:
         if self._gate is not None:
-            name: str | None = _property(frame, "User-Id")
+            name: str | None = str(frame.get("User-Id"))
         else:
             name = dialer_in(identity, self._station.name)
         if name in self._callers:
             return name
-        text = causes.stranger(_property(frame, "Peer-Address"), name, self._station.name)
+        text = causes.stranger(_peer_of(frame), name, self._station.name)
         self._station.inbox.refuse("stranger" if name is None else "edges", text, now)
         return None
 
@@ -133,9 +134,8 @@ class Listener:
         self._station.inbox.disconnected(neighbor)
 
 
-def _property(frame: zmq.Frame, name: str) -> str:
-    """Empty where libzmq has none, as for a caller that speaks the ZMTP of 2010."""
+def _peer_of(frame: zmq.Frame) -> str:
     try:
-        return str(frame.get(name))
-    except (zmq.ZMQError, UnicodeError):
+        return str(frame.get("Peer-Address"))
+    except (zmq.ZMQError, UnicodeError):  # The connection had closed before libzmq asked.
         return ""

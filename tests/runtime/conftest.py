@@ -1,6 +1,7 @@
 import pytest
 
 from tests.runtime.ends import End
+from tests.runtime.sites import Sites
 
 
 @pytest.fixture
@@ -15,3 +16,16 @@ def end():
     yield make
     for each in made:
         each.transport.close()
+
+
+@pytest.fixture
+def sites(tmp_path):
+    """Three agents. As long as a2 is not started, the others train but cannot finish."""
+    with Sites(tmp_path, 3) as made:
+        yield made
+
+
+@pytest.fixture
+def pair(tmp_path):
+    with Sites(tmp_path, 2) as made:
+        yield made

@@ -1,0 +1,147 @@
+import io
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from p2pagent.agent import Snapshot
+from p2pagent.config import parse_network
+from p2pagent.data import Table
+from p2pagent.errors import InputError
+from p2pagent.runtime.checkpoint import (
+    Checkpoint,
+    UnusableCheckpointError,
+    fingerprint,
+    read_checkpoint,
+    write_checkpoint,
+)
+from p2pagent.runtime.folder import Checkpoints, claimed
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint-v1.npz"
+TABLE = Table(("x", "y"), np.array([[1.0, 2.0], [3.0, 4.0]]), np.array([0.5, 1.5]))
+SNAPSHOT = Snapshot(np.array([1.0, -2.0]), {"b": np.array([[1.0, -2.0], [0.25, 0.5]])}, 7)
+
+
+def problem(table=TABLE, name="a", address="127.0.0.1:7100", **keys):
+    agents = {"a": {"address": address}, "b": {}}
+    return fingerprint(
+        parse_network({"edges": [["a", "b"]], "agents": agents, **keys}), name, table
+    )
+
+
+@pytest.fixture
+def path(tmp_path):
+    write_checkpoint(tmp_path / "checkpoint.npz", Checkpoint(SNAPSHOT, finished=False), problem())
+    return tmp_path / "checkpoint.npz"
+
+
+def assert_same(snapshot):
+    np.testing.assert_equal(snapshot.to_arrays(), SNAPSHOT.to_arrays())
+
+
+def test_a_checkpoint_of_version_1_is_still_resumed():
+    assert_same(read_checkpoint(FIXTURE, problem()).snapshot)
+
+
+def test_addresses_limits_and_the_tolerance_may_change(path):
+    changed = problem(
+        address="127.0.0.1:7200",
+        insecure=True,
+        training={"tolerance": 1e-3, "max_seconds": 5.0},
+        links={"timeout_seconds": 1.0},
+    )
+    assert_same(read_checkpoint(path, changed).snapshot)
+
+
+@pytest.mark.parametrize(
+    ("change", "part"),
+    [
+        ({"model": {"loss": "squared", "l2": 3.0}}, "model"),
+        ({"data": {"standardize": True}}, "model"),
+        ({"training": {"step_size": 0.1}}, "training"),
+        ({"name": "b"}, "agent"),
+        ({"table": Table(TABLE.features, TABLE.rows + 1e-9, TABLE.targets)}, "data"),
+        ({"table": Table(TABLE.features, TABLE.rows, TABLE.targets[::-1])}, "data"),
+        ({"table": Table(("y", "x"), TABLE.rows, TABLE.targets)}, "data"),
+    ],
+)
+def test_a_checkpoint_of_another_problem_is_refused_with_the_part_that_differs(path, change, part):
+    with pytest.raises(UnusableCheckpointError, match=rf"\(other {part}\)"):
+        read_checkpoint(path, problem(**change))
+
+
+def test_no_cut_or_flipped_byte_gives_a_wrong_snapshot(path):
+    whole = path.read_bytes()
+    for place in range(0, len(whole), 17):
+        path.write_bytes(whole[:place])
+        with pytest.raises(UnusableCheckpointError, match="torn"):
+            read_checkpoint(path, problem())
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x55]) + whole[place + 1 :])
+        try:
+            found = read_checkpoint(path, problem())
+        except UnusableCheckpointError:
+            continue
+        assert_same(found.snapshot)
+
+
+@pytest.mark.parametrize(
+    ("header", "complaint"),
+    [(np.array(json.dumps({"version": 2})), "version 2"), (np.array({}, dtype=object), "torn")],
+)
+def test_a_newer_version_and_a_pickle_are_refused(path, header, complaint):
+    np.savez(buffer := io.BytesIO(), header=header)
+    path.write_bytes(buffer.getvalue())
+    with pytest.raises(UnusableCheckpointError, match=complaint):
+        read_checkpoint(path, problem())
+
+
+def test_an_unusable_checkpoint_is_set_aside_at_the_start_and_never_overwritten(path):
+    for content in (b"first", b"second"):
+        path.write_bytes(content)
+        checkpoints = Checkpoints(path.parent, problem(), 5.0, "always")
+        assert (checkpoints.snapshot, path.read_bytes()) == (None, content)
+        (event,) = checkpoints.begin()
+        assert "is torn or damaged; set aside as" in event.text
+        assert not list(checkpoints.save(Checkpoint(SNAPSHOT, finished=False)))
+    kept = [aside.read_bytes() for aside in sorted(path.parent.glob("checkpoint.aside-*"))]
+    assert kept == [b"first", b"second"]
+
+
+@pytest.mark.parametrize(
+    ("finished", "resume", "events"),
+    [
+        (False, "always", ["resumed"]),
+        (True, "always", ["resumed"]),
+        (False, "unfinished", ["resumed"]),
+        (True, "unfinished", []),
+        (False, "never", ["set_aside"]),
+        (True, "never", []),
+    ],
+)
+def test_only_unfinished_work_is_kept_from_a_fresh_start(path, finished, resume, events):
+    write_checkpoint(path, Checkpoint(SNAPSHOT, finished), problem())
+    checkpoints = Checkpoints(path.parent, problem(), 5.0, resume)
+    assert [event.kind for event in checkpoints.begin()] == events
+    assert (checkpoints.snapshot is not None) == (events == ["resumed"])
+
+
+def test_the_first_snapshot_is_saved_at_once_and_later_ones_by_the_interval(tmp_path):
+    checkpoints = Checkpoints(tmp_path, problem(), 5.0, "always")
+    saved = []
+    for now, snapshot in [(0.1, None), (0.2, SNAPSHOT), (5.1, SNAPSHOT), (5.3, SNAPSHOT)]:
+        assert not list(checkpoints.save_if_due(now, lambda snapshot=snapshot: snapshot))
+        saved.append((tmp_path / "checkpoint.npz").exists())
+        shutil.rmtree(tmp_path)
+        tmp_path.mkdir()
+    assert saved == [False, True, False, True]
+
+
+def test_a_folder_has_one_owner_at_a_time_and_an_unused_one_is_removed(tmp_path):
+    folder = tmp_path / "a"
+    with claimed(folder):
+        with pytest.raises(InputError, match="another process is running a"), claimed(folder):
+            pass
+        assert folder.exists()
+    assert not folder.exists()
