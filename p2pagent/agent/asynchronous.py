@@ -196,8 +196,8 @@ class AsyncSchedule:
         for neighbor, link in self._links.items():
             if link.turn and link.accord is not None and link.theirs is not None:
                 change = link.accord.change(self.vector, _RELAXATION)
-                body, link.level = self._code.encode(change, first=link.level is None)
-                self._move(link, link.accord, self._code.decode(body), ours=True)
+                body, change, link.level = self._code.encode(change, first=link.level is None)
+                self._move(link, link.accord, change, ours=True)
                 self._neighborhood.send(neighbor, Kind.UPDATE, body)
                 if link.ours is not self._penalty.half:
                     link.ours = self._penalty.half

@@ -12,6 +12,7 @@ from p2pagent.agent.audit import Audit, Auditor
 from p2pagent.agent.echo import Census, Echo, Inquiry, WaveId
 from p2pagent.agent.farewell import Ending, Farewell
 from p2pagent.agent.neighborhood import Neighborhood
+from p2pagent.agent.rounds import RoundsSchedule
 from p2pagent.agent.schedule import Schedule, Setting
 from p2pagent.agent.snapshot import Snapshot
 from p2pagent.arrays import Floats
@@ -21,7 +22,10 @@ from p2pagent.errors import ProtocolError, TrainingError
 from p2pagent.learning import Judge, Moments, Task
 from p2pagent.wire import Kind, Message, Quantized, Reader, Writer
 
-_SCHEDULES: dict[str, Callable[[Setting], Schedule]] = {"async": AsyncSchedule}
+_SCHEDULES: dict[str, Callable[[Setting], Schedule]] = {
+    "async": AsyncSchedule,
+    "rounds": RoundsSchedule,
+}
 _CANDIDATES_KEPT = 2
 
 

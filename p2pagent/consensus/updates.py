@@ -3,7 +3,7 @@
 import math
 import os
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,9 +16,14 @@ from p2pagent.wire.vectors import exponent_of
 
 E=lambda k,d: float(os.environ.get(k,d))
 
+class Update(NamedTuple):
+    body: bytes
+    change: Floats  # as the neighbor will decode it
+    level: float
+
+
 class UpdateCode(Protocol):
-    def encode(self, change: Floats, *, first: bool) -> tuple[bytes, float]:
-        """The bytes, and the level that they were rounded to."""
+    def encode(self, change: Floats, *, first: bool) -> Update: ...
 
     def decode(self, body: bytes) -> Floats: ...
 
@@ -32,13 +37,13 @@ class Integer:
     delta: float | None
     zoom: bool
 
-    def encode(self, change: Floats, *, first: bool) -> tuple[bytes, float]:
+    def encode(self, change: Floats, *, first: bool) -> Update:
         if self.delta is not None and (first or not self.zoom):
             update = Quantized.of(change, self.delta)
         else:
             level = self.coarseness * math.sqrt(change @ change / self.size)
             update = _projected(Quantized.of(change, min(level, np.abs(change).max())), change)
-        return bytes(update.write(Writer())), update.level
+        return Update(bytes(update.write(Writer())), update.values, update.level)
 
     def decode(self, body: bytes) -> Floats:
         reader = Reader(body)
@@ -61,10 +66,10 @@ class Float64:
 
     size: int
 
-    def encode(self, change: Floats, *, first: bool) -> tuple[bytes, float]:
+    def encode(self, change: Floats, *, first: bool) -> Update:
         if not np.abs(change).max() < LARGEST:
             raise TrainingError("training diverged")
-        return bytes(Writer().floats(change)), 0.0
+        return Update(bytes(Writer().floats(change)), change, 0.0)
 
     def decode(self, body: bytes) -> Floats:
         reader = Reader(body)

@@ -21,9 +21,8 @@ _SPARSE_DEPTH = 2
 
 
 def encode_integers(values: Integers) -> bytes:
-    magnitudes = np.abs(values)
-    signs = (values[magnitudes > 0] < 0).astype(np.uint8)
-    return np.packbits(np.concatenate([*_magnitudes(magnitudes, _SPARSE_DEPTH), signs])).tobytes()
+    signs = (values[values != 0] < 0).view(np.uint8)
+    return np.packbits(np.concatenate([*_magnitudes(abs(values), _SPARSE_DEPTH), signs])).tobytes()
 
 
 def decode_integers(data: bytes, count: int) -> Integers:
@@ -31,21 +30,21 @@ def decode_integers(data: bytes, count: int) -> Integers:
         raise ProtocolError("more bytes than these integers can need")
     bits = _BitReader(data)
     values = _read_magnitudes(bits, count, _SPARSE_DEPTH)
-    places = np.flatnonzero(values)
-    values[places[bits.take(len(places)) == 1]] *= -1
-    if len(bits.rest) >= 8 or bits.rest.any():
+    (places,) = values.nonzero()
+    values[places[bits.take(len(places)).view(bool)]] *= -1
+    if bits.remaining >= 8 or bits.number(bits.remaining):
         raise ProtocolError("bits left over after the integers")
     return values
 
 
 def _magnitudes(values: Integers, depth: int) -> list[Bits]:
-    places = np.flatnonzero(values)
-    if depth == 0 or len(values) < 16 or len(places) > 0.4 * len(values):
+    if depth == 0 or len(values) < 16 or np.count_nonzero(values) > 0.4 * len(values):
         return _rice(values)
+    (places,) = values.nonzero()
     return [
         _number(_SPARSE, _HEAD_BITS),
         _number(len(places), len(values).bit_length()),
-        *_rice(np.diff(places, prepend=-1) - 1),
+        *_rice(_gaps(places)),
         *_magnitudes(values[places] - 1, depth - 1),
     ]
 
@@ -63,56 +62,72 @@ def _read_magnitudes(bits: "_BitReader", count: int, depth: int) -> Integers:
     if gaps.sum(dtype=np.float64) + filled > count:
         raise ProtocolError("a value lies past the end")
     values = np.zeros(count, np.int64)
-    values[np.cumsum(gaps + 1) - 1] = _read_magnitudes(bits, filled, depth - 1) + 1
+    values[(gaps + 1).cumsum() - 1] = _read_magnitudes(bits, filled, depth - 1) + 1
     return values
 
 
 def _rice(values: Integers) -> list[Bits]:
     if len(values) == 0:
         return []
-    guess = int(values.sum(dtype=np.float64) / len(values)).bit_length()
-    width = min(
-        range(max(guess - 2, 0), min(guess, MAX_BITS) + 1),
-        key=lambda width: width * len(values) + int((values >> width).sum()),
-    )
-    ends = np.cumsum((values >> width) + 1)
+    # For a geometric distribution, this is the best width; the quotients average under 2.
+    width = max(int(values.sum(dtype=np.float64) / len(values) + 0.4).bit_length() - 1, 0)
+    ends = ((values >> width) + 1).cumsum()
     unary = np.zeros(ends[-1], np.uint8)
     unary[ends - 1] = 1
-    planes = [(values >> bit).astype(np.uint8) & 1 for bit in range(width)]
-    return [_number(width, _HEAD_BITS), *planes, unary]
+    octets = values.astype("<i8").view(np.uint8).reshape(-1, 8)
+    remainders = np.unpackbits(octets, axis=1, count=width, bitorder="little")
+    return [_number(width, _HEAD_BITS), remainders.ravel(), unary]
 
 
 def _read_rice(bits: "_BitReader", count: int, width: int) -> Integers:
-    if width > MAX_BITS:
-        raise ProtocolError("a remainder is too wide")
-    planes = bits.take(count * width).reshape(width, count)
-    ends = np.flatnonzero(bits.rest[: 6 * count])[:count]  # The best width needs at most 5 each.
-    if len(ends) < count:
-        raise ProtocolError("the integers are cut off")
-    bits.take(int(ends[-1]) + 1)
-    values = ends.astype(np.int64)
-    values[1:] -= ends[:-1] + 1
-    if int(values.max()) << width >> MAX_BITS:
+    remainders = bits.take(count * width).reshape(count, width)
+    values = _gaps(bits.take_ones(count, within=3 * count + 1))
+    if int(values.max()) << width >> MAX_BITS or width > MAX_BITS:
         raise ProtocolError("an integer is too large")
-    values <<= width
-    for bit, plane in enumerate(planes):
-        values |= plane.astype(np.int64) << bit
-    return values
+    if width == 0:
+        return values
+    octets = np.zeros((count, 8), np.uint8)
+    octets[:, : (width + 7) // 8] = np.packbits(remainders, axis=1, bitorder="little")
+    return values << width | octets.view("<i8")[:, 0]
+
+
+def _gaps(places: Integers) -> Integers:
+    """How many places are skipped before each of these."""
+    gaps = places.astype(np.int64)
+    gaps[1:] -= places[:-1] + 1
+    return gaps
 
 
 def _number(value: int, width: int) -> Bits:
-    return np.array([value >> bit & 1 for bit in range(width)], np.uint8)
+    return np.frombuffer(bytes([value >> bit & 1 for bit in range(width - 1, -1, -1)]), np.uint8)
 
 
 class _BitReader:
     def __init__(self, data: bytes) -> None:
-        self.rest: Bits = np.unpackbits(np.frombuffer(data, np.uint8))
+        self._data = data
+        self._bits: Bits = np.unpackbits(np.frombuffer(data, np.uint8))
+        self._at = 0
+
+    @property
+    def remaining(self) -> int:
+        return 8 * len(self._data) - self._at
 
     def take(self, count: int) -> Bits:
-        if count > len(self.rest):
+        if count > self.remaining:
             raise ProtocolError("the integers are cut off")
-        taken, self.rest = self.rest[:count], self.rest[count:]
-        return taken
+        self._at += count
+        return self._bits[self._at - count : self._at]
+
+    def take_ones(self, count: int, within: int) -> Integers:
+        """The places of the next ones, counted from here."""
+        places = self._bits[self._at : self._at + within].nonzero()[0][:count]
+        if len(places) < count:
+            raise ProtocolError("the integers are cut off")
+        self._at += int(places[-1]) + 1
+        return places
 
     def number(self, width: int) -> int:
-        return sum(value << bit for bit, value in enumerate(self.take(width).tolist()))
+        first = self._at // 8
+        self.take(width)
+        window = int.from_bytes(self._data[first : (self._at + 7) // 8], "big")
+        return window >> -self._at % 8 & (1 << width) - 1
