@@ -1,6 +1,7 @@
 """`p2pagent init`"""
 
 import argparse
+import sys
 from pathlib import Path
 
 from p2pagent.cli.table_flags import add_table_flags, table_source
@@ -89,5 +90,7 @@ def execute(arguments: argparse.Namespace) -> int:
         port=arguments.port,
     )
     model = ModelWishes(arguments.loss, tuple(arguments.classes), arguments.l2)
-    print(account(make_folder(arguments.folder, Wishes(graph, data, model, arguments.seed)), data))
+    made = make_folder(arguments.folder, Wishes(graph, data, model, arguments.seed))
+    encoding = sys.stdout.encoding or "utf-8"  # which may lack the letters of a label
+    print(account(made, data).encode(encoding, "backslashreplace").decode(encoding))
     return 0

@@ -1,7 +1,7 @@
 """Choosing the loss and the classes from the labels."""
 
 import re
-from collections import Counter
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -60,6 +60,7 @@ def infer_model(loss: str | None, tables: Sequence[tuple[Source, Frame]]) -> Mod
             return Model(loss, None, "as given, with numbers as targets")
         if reason := _why_regression(seen):
             return Model("squared", None, reason)
+    _refuse_look_alikes(seen)
     classes = _classes(seen)
     if len(classes) == 1:
         raise seen[0].error(
@@ -98,8 +99,21 @@ def _refuse_gaps(seen: list[_Seen]) -> None:
             )
 
 
+def _refuse_look_alikes(seen: list[_Seen]) -> None:
+    """A stray period or a hidden character must not split a class in two. A+ and A are two."""
+    first: dict[str, _Seen] = {}
+    for each in sorted(seen, key=lambda each: -each.count):
+        shown = filter(str.isprintable, unicodedata.normalize("NFKC", name_key(each.text)))
+        twin = first.setdefault("".join(shown).strip(".,;:*'\" "), each)
+        if name_key(twin.text) != name_key(each.text) and not possible_marks(each.text):
+            raise each.error(
+                f"the label {quoted(each.text)} is nearly {quoted(twin.text)}; write them alike, "
+                "or if they differ, list all labels with --classes"
+            )
+
+
 def _why_regression(seen: list[_Seen]) -> str | None:
-    values = Counter(each.value for each in seen)
+    values = {each.value for each in seen}
     if None in values:
         return "the label is a number"
     if len(values) <= 2:
@@ -112,13 +126,13 @@ def _why_regression(seen: list[_Seen]) -> str | None:
 
 
 def _classes(seen: list[_Seen]) -> list[Label]:
-    """Each class once, in its commonest spelling, and sorted as scikit-learn does."""
+    """Each class once, in its commonest spelling, and in an order that no spelling changes."""
     seen = sorted(seen, key=lambda each: -each.count)
     typed = _typed([each.text for each in seen], [each.value for each in seen])
     spelled: dict[Label, Label] = {}
     for label in typed:
         spelled.setdefault(name_key(label) if isinstance(label, str) else label, label)
-    return sorted(spelled.values())
+    return [spelled[key] for key in sorted(spelled)]
 
 
 def _typed(texts: Sequence[str], values: Sequence[Decimal | None]) -> list[Label]:

@@ -1,5 +1,7 @@
 import csv
+import io
 import shlex
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -78,7 +80,7 @@ def test_a_split_by_label_gives_each_agent_as_few_classes_as_it_can(agents, clas
         (["0,5", "1,5"], "", "logistic", (0.5, 1.5)),
         (["10", "9", "2"] * 2, "", "softmax", (2, 9, 10)),
         (["007", "008"], "", "logistic", ("007", "008")),
-        (["b", "a", "c"], "", "softmax", ("a", "b", "c")),
+        (["B", "a", "B+"], "", "softmax", ("a", "B", "B+")),
         (["0,5", "1", "2"] * 4, "", "squared", None),
         (range(30), "", "squared", None),
         (["0", "1"], "--loss squared", "squared", None),
@@ -100,6 +102,9 @@ def test_the_loss_and_classes_follow_from_the_labels(labels, flags, loss, classe
         (["yes", "no", "n/a"], "row 4, column 'label': the label 'n/a' looks like a gap"),
         (["yes", "no", ""], "row 4, column 'label': the label is empty"),
         (["1,234", "2,345", "7"], "--decimal"),
+        (["yes", "no", "yes."], "row 4, column 'label': the label 'yes.' is nearly 'yes'"),
+        (["yes", "no", "ｙｅｓ"], "is nearly 'yes'"),
+        (["yes", "no", "yes\0"], "is nearly 'yes'"),
         (["yes", "Yes"], "every label is 'yes'"),
         ([f"p{at}" for at in range(30)], "too many for classes"),
     ],
@@ -176,6 +181,12 @@ def test_named_hosts_go_to_the_sites_of_those_names():
     network = init(f"{OF_PATIENTS} --split-by site --hosts north=n St-Mary=m")
     assert network.agents["north"].address.host == "n"
     assert len(tables(network)["north"].rows) == 8
+
+
+def test_a_terminal_that_lacks_a_labels_letters_gets_escapes(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True))
+    init(labeled(["sain", "guéri"]))
+    assert rb"gu\xe9ri" in sys.stdout.buffer.getvalue()
 
 
 def test_a_numeric_id_is_pointed_out(capsys):
