@@ -24,6 +24,11 @@ def quoted(cell: object) -> str:
     return repr(text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]}...")
 
 
+def _word(text: str) -> str:
+    """For the shell. A bare point or comma would read as the message's own punctuation."""
+    return f"'{text}'" if text in (".", ",") else shlex.quote(text)
+
+
 @dataclass(frozen=True)
 class Origin:
     """Fixes are worded as keys of the network file if there is an agent, and else as flags."""
@@ -43,7 +48,7 @@ class Origin:
         """What the user types to set `key`."""
         if self.agent is None:
             values = [value] if isinstance(value, str | int) else value
-            return " ".join(f"--{key} {shlex.quote(str(each))}" for each in values)
+            return " ".join(f"--{key} {_word(str(each))}" for each in values)
         table = f"agents.{self.agent}" if key in _PER_AGENT_KEYS else "data"
         return f"{key} = {json.dumps(value, ensure_ascii=False)} under [{table}]"
 

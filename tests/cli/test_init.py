@@ -101,7 +101,7 @@ def test_the_loss_and_classes_follow_from_the_labels(labels, flags, loss, classe
         (["1.5", "2.5", "high"], "row 4, column 'label': the label 'high' looks like a gap"),
         (["yes", "no", "n/a"], "row 4, column 'label': the label 'n/a' looks like a gap"),
         (["yes", "no", ""], "row 4, column 'label': the label is empty"),
-        (["1,234", "2,345", "7"], "--decimal"),
+        (["1,234", "2,345", "7"], "for 1.234 give --decimal ','"),
         (["yes", "no", "yes."], "row 4, column 'label': the label 'yes.' is nearly 'yes'"),
         (["yes", "no", "ｙｅｓ"], "is nearly 'yes'"),
         (["yes", "no", "yes\0"], "is nearly 'yes'"),
