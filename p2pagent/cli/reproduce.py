@@ -1,0 +1,32 @@
+"""p2pagent reproduce"""
+
+import argparse
+import sys
+from pathlib import Path
+
+EXAMPLE = "p2pagent reproduce coordination zooming --out reproduction"
+
+_NAMES = (
+    "coordination (Table I), penalty (Figure 1), quantizers (Table II), faults, "
+    "trajectories (Figure 2), comparison (Table III), draws, batch (Figure 3), "
+    "activation (Figure 4), zooming (Figure 5), bytes"
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"{_NAMES}. Default: all")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("reproduction"),
+        metavar="DIR",
+        help="where index.html, the plots and the CSV files go (default: reproduction)",
+    )
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    from p2pagent.paper.reproduction import reproduce
+    from p2pagent.reports.log import say
+
+    reproduce(arguments.names, arguments.out, lambda line: say(line, sys.stdout))
+    return 0

@@ -1,0 +1,3 @@
+"""The experiments of Bastianello, Rikos and Johansson, "Asynchronous Distributed Learning with
+Quantized Finite-Time Coordination". docs/paper.md sets their numbers beside ours.
+"""

@@ -1,0 +1,54 @@
+"""What an experiment returns: numbers, curves, and verdicts that are computed from them."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from p2pagent.arrays import Floats, Integers
+
+Scale = Literal["linear", "log"]
+Cell = str | float
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str  # of its CSV file
+    caption: str
+    columns: Mapping[str, Iterable[Cell]]
+
+    @property
+    def rows(self) -> list[tuple[Cell, ...]]:
+        return list(zip(*self.columns.values(), strict=True))
+
+
+@dataclass(frozen=True)
+class Curve:
+    label: str
+    x: Floats | Integers
+    y: Floats
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    x_label: str
+    y_label: str
+    curves: list[Curve]
+    x_scale: Scale = "linear"
+    y_scale: Scale = "log"
+
+
+@dataclass(frozen=True)
+class Claim:
+    text: str
+    holds: bool
+    evidence: str
+
+
+@dataclass(frozen=True)
+class Finding:
+    title: str
+    method: str
+    claims: list[Claim]
+    tables: tuple[Table, ...] = ()
+    panels: tuple[Panel, ...] = ()

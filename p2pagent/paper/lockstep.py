@@ -1,0 +1,92 @@
+"""Algorithm 1 on many copies of a network at once, by the rules that the agent itself calls."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from p2pagent.arrays import Floats, Integers
+from p2pagent.consensus.admm import blend, reflect, relax
+from p2pagent.consensus.quantizers import QUANTIZERS, Quantizer
+from p2pagent.consensus.termination import Termination
+from p2pagent.paper.links import Links
+from p2pagent.paper.meter import Mask, Meter
+from p2pagent.paper.scheme import Averaged
+
+
+@dataclass
+class Lockstep:
+    links: Links
+    penalty: float
+    threshold: float
+    quantizer: Quantizer = QUANTIZERS["symmetric"]
+    carry_over: bool = False
+    activation: float = 1.0
+    loss: float = 0.0
+    meter: Meter | None = None
+    random: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    _z: Floats | None = field(default=None, init=False)
+
+    def average(self, y: Floats, levels: Floats, iteration: int = 0) -> Averaged:
+        links = self.links
+        z = np.zeros((len(links), *y.shape[1:])) if self._z is None else self._z
+        ending = _Ending(links, self.threshold, levels)
+        link_levels = levels[links.near]
+        rounds: Integers = np.zeros(y.shape[2], np.int64)
+        while ending.running.any():
+            exact = reflect(self._w(y, z)[links.near], z, self.penalty)
+            t = self.quantizer.quantize(exact, link_levels[:, None])
+            sending, arriving = self._traffic(ending.running)
+            if self.meter is not None:
+                self.meter.count((iteration, int(rounds.max())), sending, link_levels, {"t": t})
+            rounds += ending.running.any(axis=0)
+            arriving &= ending.go_on()
+            before, z = z, np.where(arriving[:, None], relax(z, t[links.reverse]), z)
+            ending.observe(np.abs(z - before).max(axis=1), arriving)
+        self._z = z if self.carry_over else None
+        return Averaged(self._w(y, z), rounds)
+
+    def _w(self, y: Floats, z: Floats) -> Floats:
+        return blend(y, self.links.total(z), self.penalty, self.links.degrees[:, None, None])
+
+    def _traffic(self, running: Mask) -> tuple[Mask, Mask]:
+        """The links on which the near end sends, and those on which it receives."""
+        if self.activation < 1:
+            running = running & (self.random.random(running.shape) < self.activation)
+        sending = running[self.links.near]
+        arriving = sending & sending[self.links.reverse]
+        if self.loss > 0:
+            arriving &= self.random.random(arriving.shape) >= self.loss
+        return sending, arriving
+
+
+class _Ending:
+    """What each agent has heard in its current sweep, and whether it still runs."""
+
+    def __init__(self, links: Links, threshold: float, levels: Floats) -> None:
+        self.running: Mask = np.ones(levels.shape, np.bool_)
+        self._links = links
+        self._termination = Termination(threshold, links.diameter, levels.shape)
+        self._coarsest = levels
+        self._heard = self.running[links.near] & False
+        self._change = np.zeros(self._heard.shape)
+        self._calm = np.zeros(self._heard.shape, np.int64)
+
+    def go_on(self) -> Mask:
+        """An agent stops when a neighbor has. Returns the links of those that do not."""
+        self.running = self.running & self._links.reduce(np.minimum, self.running[self._links.far])
+        return self.running[self._links.near]
+
+    def observe(self, change: Floats, arriving: Mask) -> None:
+        links = self._links
+        told = links.reduce(np.maximum, self._coarsest[links.far] * arriving)
+        self._coarsest = np.maximum(self._coarsest, told)
+        self._heard |= arriving
+        self._change = np.maximum(self._change, change)
+        self._calm = np.where(arriving, self._termination.calm[links.far], self._calm)
+        complete = links.reduce(np.minimum, self._heard)
+        movement = links.reduce(np.maximum, self._change) / self._coarsest
+        self._termination.sweep(movement, links.reduce(np.minimum, self._calm), complete)
+        unfinished = ~complete[links.near]
+        self._heard &= unfinished
+        self._change *= unfinished
+        self.running = self.running & ~self._termination.reached

@@ -1,0 +1,15 @@
+"""What a gradient method asks of a way to average."""
+
+from typing import NamedTuple, Protocol
+
+from p2pagent.arrays import Floats, Integers
+
+
+class Averaged(NamedTuple):
+    values: Floats  # (agents, weights, runs)
+    rounds: Integers  # (runs,)
+
+
+class Scheme(Protocol):
+    def average(self, y: Floats, levels: Floats, iteration: int = 0) -> Averaged:
+        """Each agent's estimate of the mean of y, from messages at its own level."""
