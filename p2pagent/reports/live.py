@@ -61,7 +61,7 @@ class Board:
     def _news(self, name: str, event: Event) -> str | None:
         """Many agents often say the same, so each kind of event gets only a few lines."""
         held_up = event.kind == "waiting" and self.seconds > _STARTUP_SECONDS
-        wanted = event.warning or held_up or event.kind == "resumed"
+        wanted = event.warning or held_up or event.kind in ("resumed", "moved")
         if not wanted or event.kind == "done":  # The summary tells how each ended.
             return None
         self._shown[event.kind] += 1

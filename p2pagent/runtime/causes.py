@@ -53,7 +53,7 @@ def _in_container() -> bool:
     return "KUBERNETES_SERVICE_HOST" in os.environ or any(mark.exists() for mark in marks)
 
 
-def refused_handshake(code: int, name: str) -> str:
+def refused_connection(code: int | None, name: str) -> str:
     if code == zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH:
         return f"a connection: {MIXED_KEYS}"
     if code == zmq.PROTOCOL_ERROR_ZMTP_CRYPTOGRAPHIC:
@@ -61,7 +61,7 @@ def refused_handshake(code: int, name: str) -> str:
             "a connection that was encrypted for another key; a neighbor's network file may have "
             f"the wrong agents.{name}.public_key"
         )
-    return "a connection that did not finish the handshake"
+    return "a connection from something that is not an agent, or that broke off"
 
 
 def stranger(host: str, claimed: str | None, name: str) -> str:

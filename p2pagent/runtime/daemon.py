@@ -140,9 +140,11 @@ class Daemon:
                 update={"status": "failed", "reason": failure, "exit_code": 1}
             )
         snapshot = None if result.status == "failed" else self._agent.snapshot()
+        if self._out is not None:
+            result = self._store(self._out, result)
         if self._checkpoints is not None and snapshot is not None:
             self._emit(self._checkpoints.save(Checkpoint(snapshot, result.exit_code == 0)))
-        return result if self._out is None else self._store(self._out, result)
+        return result
 
     def _result(self) -> Result:
         wire = self._transport.wire()

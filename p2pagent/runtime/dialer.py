@@ -17,6 +17,7 @@ from p2pagent.config import Address
 from p2pagent.runtime import causes
 from p2pagent.runtime.addresses import Lookup
 from p2pagent.runtime.sockets import (
+    HANDSHAKE_FAILED,
     HANDSHAKE_SECONDS,
     NEVER_MS,
     Monitored,
@@ -30,11 +31,6 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 1.0
 _PAUSE_AFTER_CLOSE = 0.5  # A neighbor that has just finished need not be dialed at all.
 _ANSWER_SECONDS = 3.0
 _GRACE_SECONDS = 1.0  # Neighbors that start together miss each other briefly; that is no news.
-_HANDSHAKE_FAILED = (
-    zmq.EVENT_HANDSHAKE_FAILED_AUTH
-    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
-)
 
 _Stage = Literal["pausing", "resolving", "dialing", "connecting", "greeting", "up"]
 
@@ -139,7 +135,7 @@ class Dialer:
             self._read_frames(dealer, now)
             self._station.inbox.disconnected(self._neighbor)
             self._pause(now + _PAUSE_AFTER_CLOSE)
-        elif self._stage == "greeting" and event & (_HANDSHAKE_FAILED | zmq.EVENT_DISCONNECTED):
+        elif self._stage == "greeting" and event & (HANDSHAKE_FAILED | zmq.EVENT_DISCONNECTED):
             self._fail(self._handshake_cause(event, value), now)
         elif self._stage == "connecting" and event == zmq.EVENT_CONNECT_RETRIED:
             self._meter.add(refused_dial(self._host))

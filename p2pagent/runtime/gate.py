@@ -9,6 +9,8 @@ from p2pagent.runtime.keys import Keys
 from p2pagent.runtime.sockets import waiting_messages
 from p2pagent.runtime.station import Station
 
+ADMITTED, DENIED = 200, 400
+
 
 class Gate:
     """Admits the listed keys, and has libzmq stamp each frame with the name of its key's owner."""
@@ -23,7 +25,7 @@ class Gate:
         for parts in waiting_messages(self.socket):
             version, request, _, host, *_, key = (part.bytes for part in parts)
             owner = self._owners.get(key)
-            status = b"400" if owner is None else b"200"
+            status = b"%d" % (DENIED if owner is None else ADMITTED)
             self.socket.send_multipart([version, request, status, b"", (owner or "").encode(), b""])
             if owner is None:
                 self._inbox.refuse(

@@ -62,6 +62,7 @@ class Launcher:
     ) -> None:
         self.results: dict[str, Result] = {}
         self._network = _on_this_machine(network)
+        self._notices = list(_notices(network, self._network, out))
         self._out = out
         self._created_out = out is not None and not out.exists()
         self._assignments = [
@@ -109,6 +110,7 @@ class Launcher:
         for running in self._children.values():
             with contextlib.suppress(OSError):
                 running.orders.send(self._addresses)
+        yield from self._notices
         names = {running.reports: name for name, running in self._children.items()}
         for pipe in self._readable(names):
             name = names[pipe]
@@ -227,6 +229,16 @@ def _on_this_machine(network: Network) -> Network:
     startup = min(links.startup_seconds, max(links.timeout_seconds, _SHORTEST_STARTUP))
     links = links.model_copy(update={"startup_seconds": startup})
     return network.model_copy(update={"agents": agents, "links": links})
+
+
+def _notices(written: Network, local: Network, out: Path | None) -> Iterator[tuple[str, Event]]:
+    for name, settings in written.agents.items():
+        if settings.address != local.agents[name].address:
+            yield name, Event("moved", f"listens on loopback instead of {settings.address}")
+    for path in sorted(out.glob(f"*/{FILE_NAME}")) if out else ():
+        if path.parent.name not in written.agents:
+            text = f"is not in this network; {path} is left over from another run"
+            yield path.parent.name, Event("left_over", text, warning=True)
 
 
 def _check_features(network: Network, features: Mapping[str, tuple[str, ...]]) -> None:

@@ -5,14 +5,15 @@ name in its routing id. A neighbor's newer connection takes the place of its old
 """
 
 import socket
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 
 import zmq
 
 from p2pagent.runtime import causes
-from p2pagent.runtime.gate import Gate
-from p2pagent.runtime.sockets import dialer_in, waiting_messages
+from p2pagent.runtime.gate import DENIED, Gate
+from p2pagent.runtime.sockets import HANDSHAKE_FAILED, dialer_in, waiting_messages
 from p2pagent.runtime.station import Station
 from p2pagent.runtime.tcp import Tap, spare_handshake_packets
 
@@ -30,6 +31,8 @@ class Listener:
         self._callers = callers
         self._current: dict[str, _Connection] = {}
         self._replaced: dict[str, _Connection] = {}
+        self._named: Counter[int] = Counter()  # Descriptors of neighbors, until their end is read.
+        self._failure: int | None = None
         self._gate = None if station.keys is None else Gate(station, station.keys, callers)
         self._router = station.sockets.open_monitored(zmq.ROUTER)
         router = self._router.data
@@ -76,25 +79,31 @@ class Listener:
     def _read_events(self, now: float) -> None:
         """A connection's last frames come before its end; its descriptor may be in use again."""
         known = set(self._current.values())
-        ended: set[int] = set()
+        ended: list[tuple[int, int | None]] = []
         reused: set[int] = set()
         for event, value in self._router.events():
-            if event == zmq.EVENT_DISCONNECTED:
-                ended.add(value)
+            if event & HANDSHAKE_FAILED:  # It has no descriptor, but its connection ends next.
+                self._failure = value
+            elif event == zmq.EVENT_DISCONNECTED:
+                ended.append((value, self._failure))
                 reused.discard(value)
+                self._failure = None
             elif event == zmq.EVENT_ACCEPTED:
                 reused.add(value)
-            elif event in (
-                zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL,
-                zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL,
-            ):
-                text = causes.refused_handshake(value, self._station.name)
-                self._station.inbox.refuse(text, text, now)
         self._read_frames(now)
-        for neighbor, connection in list(self._current.items()):
-            descriptor = connection.descriptor
-            if descriptor in ended and (connection in known or descriptor not in reused):
-                self._drop(neighbor)
+        for descriptor, failure in ended:
+            self._count_if_nameless(descriptor, failure, now)
+            for neighbor, connection in list(self._current.items()):
+                is_older = connection in known or descriptor not in reused
+                if connection.descriptor == descriptor and is_older:
+                    self._drop(neighbor)
+
+    def _count_if_nameless(self, descriptor: int, failure: int | None, now: float) -> None:
+        if self._named[descriptor]:
+            self._named[descriptor] -= 1
+        elif failure != DENIED:  # The gate has counted those.
+            text = causes.refused_connection(failure, self._station.name)
+            self._station.inbox.refuse(text, text, now)
 
     def _read_frames(self, now: float) -> None:
         for identity, *parts in waiting_messages(self._router.data):
@@ -124,6 +133,7 @@ class Listener:
             self._replaced[neighbor] = self._current[neighbor]
             self._drop(neighbor)
         self._current[neighbor] = connection
+        self._named[connection.descriptor] += 1
         tap = Tap.on(connection.descriptor, self.port, accepted=True)
         self._station.meters[neighbor].opened(tap)
         self._station.inbox.connected(neighbor)

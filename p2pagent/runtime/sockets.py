@@ -15,6 +15,11 @@ Socket = zmq.Socket[bytes]
 HANDSHAKE_SECONDS = 10.0
 FLUSH_SECONDS = 1.0
 NEVER_MS = 2**30
+HANDSHAKE_FAILED = (
+    zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+)
 
 _BATCH = 2048  # Messages read in one go, so that a flood cannot starve the machine.
 _LONGEST_HANDSHAKE_COMMAND = 1024  # MAXMSGSIZE applies to these too.

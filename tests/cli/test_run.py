@@ -6,7 +6,6 @@ import socket
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 
 from p2pagent.results import read_results
@@ -46,6 +45,7 @@ def test_a_finished_run_is_not_resumed_and_addresses_elsewhere_move_to_loopback(
     sites.agents["a0"]["bind"] = sites.agents["a1"]["address"]  # It would collide, were it used.
     again = sites.run()
     sites.assert_converged(again)
+    assert "a0: listens on loopback instead of [2001:db8::1]:7100" in again.output
     assert "resuming" not in again.output
     assert "aside" not in again.output
 
@@ -93,11 +93,21 @@ def test_a_signal_leaves_every_result_and_no_process(sites, send, number, code):
 
 
 @pytest.mark.slow
+def test_the_whole_network_can_be_stopped_and_resumed(sites):
+    run = start_endless(sites)
+    run.signal(signal.SIGTERM)
+    assert run.wait() == 3
+    del sites.agents["a2"]["step_seconds"]
+    resumed = sites.run()
+    sites.assert_converged(resumed)
+    assert resumed.output.count("resuming from") == 3
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
 def test_a_lost_child_does_not_hang_the_run_or_pass_off_an_old_result(sites, number):
-    sites.assert_converged(sites.run())
-    for name in sites.names:
-        sites.file(name, "checkpoint.npz").unlink()
+    sites.file("a2", "").mkdir(parents=True)
+    sites.file("a2", "result.json").write_text("from an earlier run")
     sites.table["links"]["timeout_seconds"] = 1.5
     run = start_endless(sites)
     until(lambda: sites.status("a1")["links"].get("a2", {}).get("state") == "up")
@@ -109,6 +119,7 @@ def test_a_lost_child_does_not_hang_the_run_or_pass_off_an_old_result(sites, num
     if number == signal.SIGKILL:
         assert "a2: died (Killed)" in run.output
         assert "a2" not in results
+        assert sites.file("a2", "result.aside-1.json").read_text() == "from an earlier run"
     else:
         assert results["a2"].status == "stopped"
 
@@ -134,10 +145,6 @@ def test_a_terminal_gets_a_live_table(sites):
 @pytest.mark.slow
 def test_a_hundred_processes_converge(tmp_path):
     with Sites(tmp_path, 100) as sites:
-        sites.table["edges"] = [
-            [f"a{k}", f"a{(k + jump) % 100}"] for k in range(100) for jump in (1, 13)
-        ]
+        sites.table["edges"] = [["a50", name] for name in sites.names if name != "a50"]
         assert sites.run().wait(patience=600) == 0
-        weights = [result.weights for result in read_results(tmp_path / "results").values()]
-        assert np.shape(weights) == (100, 2)
         sites.assert_converged()

@@ -20,7 +20,6 @@ def end():
 
 @pytest.fixture
 def sites(tmp_path):
-    """Three agents. As long as a2 is not started, the others train but cannot finish."""
     with Sites(tmp_path, 3) as made:
         yield made
 

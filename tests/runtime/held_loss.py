@@ -1,7 +1,11 @@
-"""The squared loss. With HOLD set, one step lasts until a line arrives on standard input."""
+"""The squared loss, with one step that lasts until a line arrives on standard input.
+
+That step is the first after the files that HOLD lists have appeared.
+"""
 
 import os
 import sys
+from pathlib import Path
 
 import numpy as np
 
@@ -9,14 +13,14 @@ import numpy as np
 class _HeldLoss:
     def __init__(self, features, classes):
         self._size = len(features)
-        self._hold = "HOLD" in os.environ
+        self._cue = os.environ.get("HOLD")
 
     def initial_weights(self, random):
         return np.zeros(self._size)
 
     def loss_and_gradient(self, weights, rows, targets):
-        if self._hold and np.abs(weights).max() > 0.1:
-            self._hold = False
+        if self._cue and all(Path(path).exists() for path in self._cue.split(os.pathsep)):
+            self._cue = None
             print("holding", flush=True)
             sys.stdin.readline()
         errors = rows @ weights - targets
