@@ -60,7 +60,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         metavar="ROW",
         help="any of %(choices)s (default: all)",
     )
-    parser.add_argument("--repeats", type=int, default=5, help="runs of each row (default: 5)")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each row (default: 3)")
     parser.add_argument(
         "--out",
         type=Path,

@@ -22,6 +22,7 @@ _OPEN_MPI = {
     "OMPI_MCA_btl": "tcp,self",  # Shared memory would hide the bytes.
     "OMPI_MCA_btl_tcp_if_include": "lo",
     "OMPI_MCA_mpi_yield_when_idle": "1",  # There are more agents than cores.
+    "PMIX_MCA_gds": "hash",  # The default store costs eight times the bytes at start-up.
 }
 _MPIRUN_FLAGS = ("--allow-run-as-root", "--oversubscribe", "--bind-to", "none")
 

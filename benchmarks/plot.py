@@ -33,6 +33,7 @@ def plot_error_against_bytes(rows: Mapping[str, Row], tolerance: float, path: Pa
         points = zip(*(point for point in run.curve if point.bytes), strict=True)
         axes.loglog(*points, color=color, linestyle=dashes, marker="o", markevery=[-1], label=label)
     axes.axhline(tolerance, color="gray", linewidth=0.8, linestyle=":", label="Tolerance")
+    axes.set_xlim(left=10_000)  # Below this, everyone is still connecting.
     axes.set(
         title="Ten agents fit one logistic model",
         xlabel="IP bytes sent by all processes since launch (a dot marks the exit)",
