@@ -26,7 +26,7 @@ def execute(arguments: argparse.Namespace) -> int:
     public = generate_keys(arguments.names, arguments.out)
     for name in public:
         print(f"wrote {secret_file(arguments.out, name)}; only {name} needs it", file=sys.stderr)
-    print("# Add to every copy of the network file:")
+    print("# Add each public_key to its agent, in every copy of the network file.")
     agents = {name: {"public_key": key} for name, key in public.items()}
     print(tomli_w.dumps({"agents": agents}), end="")
     return 0

@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the folder for results and checkpoints (default: results)",
     )
     parser.add_argument("--fresh", action="store_true", help="do not resume an unfinished run")
-    parser.add_argument("--json", action="store_true", help="print only the summary, as JSON")
+    parser.add_argument("--json", action="store_true", help="print the summary as JSON")
 
 
 def execute(arguments: argparse.Namespace) -> int:

@@ -109,6 +109,8 @@ class Daemon:
         text = "it has no address, and only dials"
         if address is not None:
             text = f"listening on port {self.port} for {address}"
+        if self._out is not None:
+            text += f"; its result will be in {self._out / self._agent.name}"
         self._on_event(Event("started", f"started; {text}"))
         if self._checkpoints is not None:
             self._emit(self._checkpoints.begin())
