@@ -38,14 +38,19 @@ class Agent:
         snapshot: Snapshot | None = None,
     ) -> None:
         self._network, self.name = network, name
+        _check_schedule(network, name)
         try:
             with np.errstate(all="ignore"):
                 task = Task(network, table)
                 terms = training_terms(network, task.keys)
                 self._neighborhood = Neighborhood(network, name, terms, incarnation)
-                self._trainer = Trainer(network, name, task, self._neighborhood, incarnation, snapshot)
+                self._trainer = Trainer(
+                    network, name, task, self._neighborhood, incarnation, snapshot
+                )
         except TrainingError as error:
-            raise InputError(f"{name} cannot start: {outcomes.failed(network, error).reason}") from None
+            raise InputError(
+                f"{name} cannot start: {outcomes.failed(network, error).reason}"
+            ) from None
         # The largest messages: an opening, or the reply to an audit, with a dense matrix each.
         self.frame_limit = 2**21 + 72 * (task.objective.size + len(task.keys))
         self.outcome: Outcome | None = None
@@ -65,10 +70,12 @@ class Agent:
 
     @property
     def finished(self) -> bool:
-        if self.outcome is None:
-            return False
-        owed = set(self._neighborhood.having("up", "away")) - self._departed
-        return not owed or self._now >= self._leave_at
+        if self._farewell is None or self._now >= self._leave_at:
+            return self.outcome is not None
+        owed = set(self._neighborhood.having("up", "away", "unseen")) - self._departed
+        if self._farewell.model is None:
+            return owed <= set(self._neighborhood.having("unseen"))
+        return owed <= set(self._network.graph.outside(self._farewell.members))
 
     def snapshot(self) -> Snapshot | None:
         schedule = self._trainer.schedule
@@ -78,7 +85,9 @@ class Agent:
     def progress(self) -> Progress:
         schedule = self._trainer.schedule
         links = {
-            neighbor: self._neighborhood.progress(neighbor, schedule.level(neighbor) if schedule else None)
+            neighbor: self._neighborhood.progress(
+                neighbor, schedule.level(neighbor) if schedule else None
+            )
             for neighbor in self._neighborhood.names
         }
         known = schedule is not None and math.isfinite(schedule.disagreement)
@@ -100,7 +109,7 @@ class Agent:
 
     def stop(self) -> None:
         self._end(outcomes.stopped(self._absent()), None)
-        self._leave_at = self._now
+        self._leave_at = 0.0
 
     def receive(self, neighbor: str, frame: bytes, now: float) -> None:
         self._now = now
@@ -139,7 +148,9 @@ class Agent:
             with np.errstate(all="ignore"):
                 yield
         except (TrainingError, np.linalg.LinAlgError) as error:
-            cause = error if isinstance(error, TrainingError) else TrainingError("training diverged")
+            cause = (
+                error if isinstance(error, TrainingError) else TrainingError("training diverged")
+            )
             own = 1 << self._network.graph.index[self.name]
             self._end(outcomes.failed(self._network, cause), Farewell(Ending.FAILED, own))
 
@@ -151,7 +162,9 @@ class Agent:
     def _opened(self, neighbor: str) -> None:
         self._departed.discard(neighbor)
         if self._farewell is not None:
-            self._neighborhood.send(neighbor, Kind.FAREWELL, self._farewell.encode(with_candidate=True))
+            self._neighborhood.send(
+                neighbor, Kind.FAREWELL, self._farewell.encode(with_candidate=True)
+            )
         elif self.outcome is None:
             self._trainer.opened(neighbor)
 
@@ -200,9 +213,21 @@ class Agent:
         self.outcome, self._farewell = outcome, farewell
         text = f"{outcome.status}: {outcome.reason}"
         self._neighborhood.report(Event("done", text, warning=outcome.exit_code != 0))
-        self._leave_at = self._now
         if farewell is not None:
-            self._leave_at += self._network.links.timeout_seconds
+            self._leave_at = self._now + self._network.links.timeout_seconds
             for neighbor in self._neighborhood.names:
                 has_it = farewell.wave and self._trainer.echo.has_reached(neighbor, farewell.wave)
-                self._neighborhood.send(neighbor, Kind.FAREWELL, farewell.encode(with_candidate=not has_it))
+                self._neighborhood.send(
+                    neighbor, Kind.FAREWELL, farewell.encode(with_candidate=not has_it)
+                )
+
+
+def _check_schedule(network: Network, name: str) -> None:
+    """These keys also serve `average`, so the network file alone cannot refuse them."""
+    only_rounds = {
+        "quantization.quantizer": network.quantization.quantizer not in ("symmetric", "none"),
+        f"agents.{name}.activation": network.agent(name).activation != 1,
+    }
+    for key, is_set in only_rounds.items():
+        if is_set and network.training.schedule != "rounds":
+            raise InputError(f'{key}: this value needs training.schedule = "rounds"; set that')

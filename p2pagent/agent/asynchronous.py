@@ -12,39 +12,29 @@ The largest update in the network always passes the second test, so the network 
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from p2pagent.agent.dialogue import Dialogue
 from p2pagent.agent.interface import Outcome
 from p2pagent.agent.opening import Memory, Offer
-from p2pagent.agent.penalty import Half, Penalty, E
+from p2pagent.agent.penalty import Penalty
 from p2pagent.agent.schedule import Setting
 from p2pagent.agent.snapshot import Snapshot
 from p2pagent.arrays import Floats
 from p2pagent.consensus.admm import Accord
 from p2pagent.consensus.updates import update_code
 from p2pagent.curvature import Curvature
-from p2pagent.errors import ProtocolError, TrainingError
+from p2pagent.errors import ProtocolError
 from p2pagent.learning import Descent
-from p2pagent.wire import Kind, Message, Reader, Writer
-from p2pagent.wire.fields import LARGEST
+from p2pagent.wire import Kind, Message
 
-_RELAXATION = E("BETA",0.9)
-_WORTH = E("WORTH",0.5)
-_PATIENCE = E("PAT",0.05)
-_ACCURACY = E("ACC",0.2)  # of a local solve, relative to the disagreement
+_RELAXATION = 0.94  # β. Only a convex loss bears more than the paper's ½.
+_WORTH = 0.5  # at most 1, or the network could stall
+_LEAST_PATIENCE = 0.02  # seconds
+_ACCURACY = 0.2  # of a local solve, relative to the disagreement
 _MOST_TRIES = 25  # full gradients in one local solve
-
-
-@dataclass
-class _Link:
-    ours: Half
-    offer: Offer | None  # until the neighbor's arrives
-    theirs: Half | None = None
-    accord: Accord | None = None
-    turn: bool = False
-    news: float = math.inf  # the size of the last update, in either direction
-    level: float | None = None
 
 
 @dataclass(frozen=True)
@@ -70,15 +60,21 @@ class AsyncSchedule:
         self._setting, self._neighborhood = setting, setting.neighborhood
         self._form = setting.objective.form
         self._descent = Descent(
-            setting.objective, setting.start, setting.random, training.batch_size, training.step_size
+            setting.objective,
+            setting.start,
+            setting.random,
+            training.batch_size,
+            training.step_size,
         )
         self._penalty = Penalty(network, setting.objective, setting.start)
         self._code = update_code(network, setting.name, setting.objective.size)
         self._saved = dict(setting.snapshot.links) if setting.snapshot else {}
-        self._links: dict[str, _Link] = {}
+        self._links: dict[str, Dialogue] = {}
         self._problem: _LocalProblem | None = None
         self._unopened = set(self._neighborhood.names)
         self._impatient_at = 0.0
+        self._quickest_answer = math.inf
+        self._relaxation = _RELAXATION if setting.objective.is_known else 0.5
         self._tries: int | None = None  # in the local solve that is under way
         self.exchanges = 0
         self.disagreement = math.inf
@@ -106,9 +102,18 @@ class AsyncSchedule:
             offer = Offer.of(Memory.CHECKPOINT, *self._saved.pop(neighbor))
         else:
             offer = Offer.of(Memory.NONE, self.vector, np.zeros_like(self.vector))
-        link = self._links[neighbor] = _Link(self._penalty.half, offer, accord=accord)
+        # Turns start by color, so that many agents work at once, and each on fresh news.
+        colors = self._setting.network.graph.colors
+        self._links[neighbor] = Dialogue(
+            partial(self._neighborhood.send, neighbor),
+            self._form,
+            self._code,
+            self._penalty.half,
+            offer,
+            accord,
+            first=colors[self._setting.name] < colors[neighbor],
+        )
         self._unopened.discard(neighbor)
-        self._neighborhood.send(neighbor, Kind.OPENING, offer.write(Writer()).raw(link.ours.coded))
 
     def lost(self, neighbor: str) -> None:
         self._links.pop(neighbor, None)
@@ -116,39 +121,16 @@ class AsyncSchedule:
         self._problem = None
 
     def receive(self, neighbor: str, message: Message, now: float) -> None:
-        link, reader = self._links.get(neighbor), Reader(message.body)
+        link = self._links.get(neighbor)
         if link is None:
             raise ProtocolError("a message on a link that was given up")
-        if message.kind == Kind.OPENING and link.offer is not None:
-            self._open(neighbor, link, link.offer, reader)
-        elif link.accord is None or link.offer is not None:
-            raise ProtocolError("a message before the opening")
-        elif message.kind == Kind.CURVATURE:
-            link.theirs = Half.decode(message.body, self._form)
-            link.accord.penalty = self._joint_penalty(link.ours, link.theirs)
-        elif message.kind == Kind.UPDATE and not link.turn:
-            self._move(link, link.accord, self._code.decode(message.body), ours=False)
+        link.receive(message)
+        if message.kind == Kind.UPDATE:
+            self._quickest_answer = min(self._quickest_answer, now - link.sent_at)
         else:
-            raise ProtocolError("a message out of turn")
-        self._impatient_at = now + _PATIENCE
-
-    def _open(self, neighbor: str, link: _Link, offer: Offer, reader: Reader) -> None:
-        model, dual = offer.settle(Offer.read(reader, len(self.vector)))
-        link.theirs = Half.decode(reader.raw(reader.remaining), self._form)
-        link.accord = Accord(model, dual, self._joint_penalty(link.ours, link.theirs))
-        link.offer = None
-        # By color, so that many agents work at once, and each on fresh news.
-        colors = self._setting.network.graph.colors
-        link.turn = colors[self._setting.name] < colors[neighbor]
-
-    def _joint_penalty(self, ours: Half, theirs: Half) -> Curvature:
-        self._problem = None
-        first, second = sorted((ours, theirs), key=lambda half: half.coded)
-        return self._form.kind.mix([first.matrix, second.matrix], 1.0)
-
-    def _move(self, link: _Link, accord: Accord, change: Floats, *, ours: bool) -> None:
-        accord.move(change, ours=ours)
-        link.turn, link.news = not ours, float(np.linalg.norm(change))
+            self._problem = None
+        usual = 2 * self._quickest_answer if math.isfinite(self._quickest_answer) else 0.0
+        self._impatient_at = now + max(usual, _LEAST_PATIENCE)
 
     def deadline(self, next_step_at: float) -> float:
         return max(self._due_at(), next_step_at)
@@ -170,15 +152,18 @@ class AsyncSchedule:
         self._unopened.clear()
         problem = self._local_problem()
         self._tries = (self._tries or 0) + self._descent.step(problem)
-        if not self._descent.in_epoch:
-            gaps = [self.vector - accord.model for accord in problem.accords]
-            residual = self._descent.residual(problem)
-            remaining = problem.precondition(residual)
-            energy = sum(gap @ a.penalty.apply(gap) for gap, a in zip(gaps, problem.accords, strict=True))
-            if not gaps or residual @ remaining <= _ACCURACY**2 * energy or self._tries >= _MOST_TRIES:
-                self.disagreement = max(float(np.linalg.norm(v)) for v in (remaining, *gaps))
-                self._exchange()
+        if not self._descent.in_epoch and self._is_solved(problem, self._tries):
+            self._exchange(now)
         return True
+
+    def _is_solved(self, problem: _LocalProblem, tries: int) -> bool:
+        """Whether what is left of the local problem is small next to what the links will move."""
+        gaps = [(self.vector - accord.model, accord.penalty) for accord in problem.accords]
+        residual = self._descent.residual(problem)
+        left = problem.precondition(residual)
+        self.disagreement = math.sqrt(max([left @ left, *(gap @ gap for gap, _ in gaps)]))
+        energy = sum(gap @ penalty.apply(gap) for gap, penalty in gaps)
+        return not gaps or residual @ left <= _ACCURACY**2 * energy or tries >= _MOST_TRIES
 
     def _local_problem(self) -> _LocalProblem:
         if self._problem is None:
@@ -188,18 +173,13 @@ class AsyncSchedule:
             self._descent.forget()
         return self._problem
 
-    def _exchange(self) -> None:
+    def _exchange(self, now: float) -> None:
         self._tries = None
         self.exchanges += 1
         if self._penalty.review(self.vector, self.exchanges):
             self._problem = None
-        for neighbor, link in self._links.items():
-            if link.turn and link.accord is not None and link.theirs is not None:
-                change = link.accord.change(self.vector, _RELAXATION)
-                body, change, link.level = self._code.encode(change, first=link.level is None)
-                self._move(link, link.accord, change, ours=True)
-                self._neighborhood.send(neighbor, Kind.UPDATE, body)
-                if link.ours is not self._penalty.half:
-                    link.ours = self._penalty.half
-                    link.accord.penalty = self._joint_penalty(link.ours, link.theirs)
-                    self._neighborhood.send(neighbor, Kind.CURVATURE, link.ours.coded)
+        for link in self._links.values():
+            if link.turn:
+                link.send_update(self.vector, self._relaxation, now)
+                if link.refresh(self._penalty.half):
+                    self._problem = None

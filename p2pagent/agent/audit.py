@@ -13,7 +13,7 @@ import numpy as np
 
 from p2pagent.agent.echo import Census, WaveId
 from p2pagent.agent.farewell import Ending, Farewell
-from p2pagent.agent.penalty import graph_factor, E
+from p2pagent.agent.penalty import graph_factor
 from p2pagent.agent.schedule import Schedule
 from p2pagent.config import Graph
 from p2pagent.learning import Evidence, Judge
@@ -21,7 +21,7 @@ from p2pagent.learning.certificate import exponent_above
 from p2pagent.wire import Quantized, Reader, Writer
 from p2pagent.wire.vectors import exponent_of, level_of, read_exponent
 
-_MARGIN = E("MARGIN",0.3)  # The first agent to reach its threshold is a lucky one.
+_MARGIN = 0.3  # The first agent to reach its threshold is a lucky one.
 _STRIKES = 8  # audits in a row without progress, after which the run ends
 _LEAST_INTERVAL = 200  # exchanges
 
@@ -53,7 +53,8 @@ class Auditor:
     ) -> None:
         self.judge, self.schedule, self.end = judge, schedule, end
         self.standing = _Standing()
-        self._threshold = E("FIRST",0.1) * judge.first_guess(schedule.vector) / max(graph_factor(graph), 0.5)
+        # On a graph that mixes slowly, neighbors agree long before the network does.
+        self._threshold = judge.first_guess(schedule.vector) / (16 * max(graph_factor(graph), 0.5))
         self._last = 0  # the exchange after which the last audit came
         self._latest = _LEAST_INTERVAL
 
@@ -68,7 +69,9 @@ class Auditor:
         if math.isfinite(self.schedule.disagreement):
             self._threshold = self.schedule.disagreement * _MARGIN / max(standing.shortfall, 1.0)
         # Rounding can keep the disagreement above any threshold, so audits also come by count.
-        self._latest = self._last + max(_LEAST_INTERVAL, self._last // (8 if standing.strikes else 2))
+        self._latest = self._last + max(
+            _LEAST_INTERVAL, self._last // (8 if standing.strikes else 2)
+        )
 
 
 class Audit:
@@ -96,7 +99,6 @@ class Audit:
     def conclude(self, wave: WaveId, census: Census) -> bytes | None:
         evidence = self._total()
         finding = self._judge.weigh(self.candidate.values, evidence, census.members.bit_count())
-        if E("DBG",0): print("audit", self._auditor.schedule.exchanges, "%.2e %.2e"%(self._auditor.schedule.disagreement, finding.shortfall), finding.bound)
         bound = exponent_above(finding.bound)
         before = _Standing() if census.disturbed else self._auditor.standing
         gradient = float(np.linalg.norm(evidence.gradient))

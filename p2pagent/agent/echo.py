@@ -160,7 +160,9 @@ class Echo:
         wave.answered = True
         if wave.parent is not None:
             writer = wave.census.write(wave.id.write(Writer()))
-            self._neighborhood.send(wave.parent, Kind.REPLY, wave.inquiry.answer(writer, wave.census))
+            self._neighborhood.send(
+                wave.parent, Kind.REPLY, wave.inquiry.answer(writer, wave.census)
+            )
         elif wave.census.awaited:
             return  # All stay active, and so asleep, until some link changes.
         elif (verdict := wave.inquiry.conclude(wave.id, wave.census)) is not None:
@@ -173,7 +175,9 @@ class Echo:
         self._wave = _Wave(wave_id, inquiry, parent, self._census(), set(onward), set(up))
         self.active, self._must_call = True, False
         for neighbor in onward:
-            self._neighborhood.send(neighbor, Kind.CALL, wave_id.write(Writer()).raw(inquiry.question))
+            self._neighborhood.send(
+                neighbor, Kind.CALL, wave_id.write(Writer()).raw(inquiry.question)
+            )
 
     def _census(self) -> Census:
         away, unseen, lost = (

@@ -86,7 +86,7 @@ class Machine(Protocol):
         """The current estimate: flat and finite. Later steps do not change the array."""
 
     def connected(self, neighbor: str, now: float) -> None:
-        """A new connection is open. A listener says so just before that connection's first frame."""
+        """A new connection is open. A listener says so just before its first frame."""
 
     def disconnected(self, neighbor: str, now: float) -> None:
         """The connection closed, or its heartbeats stopped."""

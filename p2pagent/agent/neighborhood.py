@@ -26,6 +26,7 @@ class _Link:
     heard_at: float | None = None
     bad_frames: int = 0
     mismatch: str | None = None
+    ended: bool = False  # in this session
 
 
 class Neighborhood:
@@ -85,9 +86,10 @@ class Neighborhood:
             self._count_bad_frame(neighbor, error)
             return Delivery()
         link.heard_at, link.mismatch = now, None
+        link.ended &= not delivery.opened
         if not link.channel.is_open:
             self._leave(neighbor, now)
-        elif link.connected and link.state != "up":
+        elif link.connected and link.state != "up" and not link.ended:
             self._enter(neighbor, "up", math.inf)
             self.report(Event("up", f"linked to {neighbor}", neighbor))
         return delivery
@@ -100,6 +102,7 @@ class Neighborhood:
 
     def give_up(self, neighbor: str) -> None:
         """Wait no longer for a neighbor that has ended."""
+        self._links[neighbor].ended = True
         if self._links[neighbor].state != "lost":
             self._enter(neighbor, "lost", math.inf)
 

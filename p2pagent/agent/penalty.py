@@ -1,7 +1,6 @@
 """This agent's half of each link's penalty: its own curvature, scaled to suit the graph."""
 
 import math
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +12,11 @@ from p2pagent.learning import Objective
 from p2pagent.wire import Reader, Writer
 from p2pagent.wire.vectors import exponent_of, level_of, read_exponent
 
-E=lambda k,d: float(os.environ.get(k,d))
-_DRIFT = E("DRIFT",0.5)  # The root mean square of the logarithms of the ratios that is worth a message.
+_DRIFT = 0.45  # worth a message: the root mean square of the logarithms of the ratios
+_REVIEW_GROWTH = 1.4
+_STIFFENING = (
+    1.25  # Agents' curvatures differ, and then too soft a penalty costs more than too stiff.
+)
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Penalty:
     def __init__(self, network: Network, objective: Objective, w: Floats) -> None:
         self._objective = objective
         self._share = network.training.share_curvature
-        self._factor = (network.training.penalty or E("GAM",1)*graph_factor(network.graph)) / 2
+        self._factor = (network.training.penalty or _STIFFENING * graph_factor(network.graph)) / 2
         self._review_at = 1
         self.curvature = objective.curvature(w)
         self.half = self._encode()
@@ -48,7 +50,7 @@ class Penalty:
         """Look at the curvature again, ever more rarely. Returns whether it did."""
         if exchanges < self._review_at:
             return False
-        self._review_at = max(exchanges + 1, int(E("REV",1.4) * exchanges))
+        self._review_at = max(exchanges + 1, int(_REVIEW_GROWTH * exchanges))
         self.curvature = self._objective.curvature(w)
         drift = np.log(self.half.matrix.ratios(self._wanted()))
         if math.sqrt(np.mean(drift**2)) > _DRIFT:

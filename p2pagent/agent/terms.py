@@ -36,4 +36,9 @@ def _rounds_settings(network: Network) -> list[object]:
     training = network.training
     if training.schedule != "rounds":
         return []
-    return [training.step_size, training.penalty, training.max_iterations, network.rounds.carry_over]
+    return [
+        training.step_size,
+        training.penalty,
+        training.max_iterations,
+        network.rounds.carry_over,
+    ]

@@ -68,7 +68,9 @@ class Trainer:
         start = objective.start(random if training.start == "random" else None)
         start = self._snapshot.weights if self._snapshot else start
         schedule = _SCHEDULES[training.schedule](
-            Setting(network, self._name, objective, self._neighborhood, random, start, self._snapshot)
+            Setting(
+                network, self._name, objective, self._neighborhood, random, start, self._snapshot
+            )
         )
         judge = Judge(
             objective,
@@ -87,7 +89,9 @@ class Trainer:
         self._sessions.add(neighbor)
         self.echo.link_changed(neighbor)
         if self._moments is not None:
-            self._neighborhood.send(neighbor, Kind.SCALING, survey.write_moments(Writer(), self._moments))
+            self._neighborhood.send(
+                neighbor, Kind.SCALING, survey.write_moments(Writer(), self._moments)
+            )
         if self.schedule:
             self.schedule.opened(neighbor)
 
@@ -164,7 +168,9 @@ class Trainer:
         schedule = self._begin()
         for neighbor in self._neighborhood.names:
             if neighbor in self._sessions:
-                self._neighborhood.send(neighbor, Kind.SCALING, survey.write_moments(Writer(), moments))
+                self._neighborhood.send(
+                    neighbor, Kind.SCALING, survey.write_moments(Writer(), moments)
+                )
                 schedule.opened(neighbor)
             elif self._neighborhood.state(neighbor) == "lost":
                 schedule.lost(neighbor)

@@ -5,6 +5,7 @@ A command's module imports what it needs inside `execute`, so that --help answer
 
 import argparse
 import importlib
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -33,6 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser(chosen=words[0] if words else None).parse_args(words)
     for variable in _BLAS_THREADS:  # Agents share cores, and numpy reads these at import.
         os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name must not end a run on an ASCII terminal.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return int(arguments.execute(arguments))
     except InputError as error:

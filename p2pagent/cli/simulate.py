@@ -33,7 +33,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="SECONDS",
         help="a frame's mean delay (default: 0.001)",
     )
-    add("--loss", type=_between(0, 0.9), default=0.0, metavar="SHARE", help="of frames (default: 0)")
+    add(
+        "--loss", type=_between(0, 0.9), default=0.0, metavar="SHARE", help="of frames (default: 0)"
+    )
     add(
         "--faults",
         action="store_true",
@@ -54,7 +56,10 @@ def execute(arguments: Namespace) -> int:
     shards = {name: load_shard(network, name) for name in network.agents}
     check_features(network, {name: shard.train.features for name, shard in shards.items()})
     conditions = Conditions(
-        arguments.seed, speed_spread=arguments.speed_spread, delay=arguments.delay, loss=arguments.loss
+        arguments.seed,
+        speed_spread=arguments.speed_spread,
+        delay=arguments.delay,
+        loss=arguments.loss,
     )
     if arguments.faults:
         conditions = draw_faults(network.graph, arguments.seed, network.links.timeout_seconds)

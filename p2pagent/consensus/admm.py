@@ -50,8 +50,7 @@ class Accord:
         """δ, in R's whitened coordinates."""
         return relaxation * self.penalty.whiten(w - self.model)
 
-    def move(self, change: Floats, *, ours: bool) -> None:
-        """Both ends call this with the same quantized change, so their duals stay opposite."""
+    def after(self, change: Floats, *, ours: bool) -> tuple[Floats, Floats]:
+        """The next model and dual. Both ends use the same quantized change, so they stay alike."""
         force = self.penalty.as_gradient(change)
-        self.model = self.model + self.penalty.as_weights(change)
-        self.dual = self.dual - force if ours else self.dual + force
+        return self.model + self.penalty.as_weights(change), self.dual + (-force if ours else force)

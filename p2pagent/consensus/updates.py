@@ -1,7 +1,6 @@
 """How the `async` schedule codes the change of a link."""
 
 import math
-import os
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -14,7 +13,6 @@ from p2pagent.wire import Quantized, Reader, Writer
 from p2pagent.wire.fields import LARGEST
 from p2pagent.wire.vectors import exponent_of
 
-E=lambda k,d: float(os.environ.get(k,d))
 
 class Update(NamedTuple):
     body: bytes
@@ -84,7 +82,7 @@ def update_code(network: Network, name: str, size: int) -> UpdateCode:
         return Float64(size)
     # A small model pays for packets, not for bits; a large one the other way round. Under a
     # penalty that is one number, coarse rounding would leak into the flattest directions.
-    coarseness = min(E("COARSE",2.6), E("CS",0.1) * math.sqrt(size))
+    coarseness = min(2.6, size**0.75 / 40)
     if not network.training.share_curvature:
-        coarseness = E("FINE",2.0**-7)
+        coarseness = 2.0**-7
     return Integer(size, coarseness, network.agents[name].delta or settings.delta, settings.zoom)

@@ -12,7 +12,9 @@ from p2pagent.wire import Reader, Writer
 from p2pagent.wire.fields import LARGEST
 from p2pagent.wire.vectors import exponent_of, level_of, read_exponent
 
-JITTER = 2.0**-48  # Added to the diagonal, relative to it, as rounding can make a matrix indefinite.
+JITTER = (
+    2.0**-48
+)  # Added to the diagonal, relative to it, as rounding can make a matrix indefinite.
 
 
 class Dense:

@@ -60,7 +60,7 @@ class Form:
 
 
 def form_for(blocks: int, width: int) -> Form:
-    """The whole Hessian while it is small; then one matrix for all classes; then a few directions."""
+    """The whole Hessian while it is small; then one matrix for all classes; then low rank."""
     if blocks * width <= MAX_FULL_SIZE:
         return Form(Dense, blocks * width)
     return Form(Dense if width <= MAX_DENSE_WIDTH else LowRank, width)

@@ -1,7 +1,7 @@
 """The losses of linear models, as functions of the scores.
 
-    scores   (rows, outputs)   rows @ weights.T
-    targets  (rows,)           a number, or the position of the label in `classes`
+scores   (rows, outputs)   rows @ weights.T
+targets  (rows,)           a number, or the position of the label in `classes`
 """
 
 import math

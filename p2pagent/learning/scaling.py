@@ -30,7 +30,9 @@ class Moments:
         count = self.count + other.count
         share, gap = other.count / count, other.means - self.means
         within = (1 - share) * self.deviations**2 + share * other.deviations**2
-        return Moments(count, self.means + share * gap, np.sqrt(within + share * (1 - share) * gap**2))
+        return Moments(
+            count, self.means + share * gap, np.sqrt(within + share * (1 - share) * gap**2)
+        )
 
     def scaling(self, *, center: bool) -> Scaling:
         """As scikit-learn's StandardScaler: a constant column keeps its scale."""

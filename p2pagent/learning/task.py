@@ -38,7 +38,9 @@ class Task:
             raise InputError(
                 f"the model has over {MAX_WEIGHTS:,} weights; use fewer features or classes"
             )
-        return LinearObjective(loss, rows, targets, network.l2, intercept=model.intercept, mean=mean)
+        return LinearObjective(
+            loss, rows, targets, network.l2, intercept=model.intercept, mean=mean
+        )
 
     def _prepared(self, table: Table) -> Floats:
         in_order = bool(np.all(self._order[1:] > self._order[:-1]))
@@ -92,7 +94,9 @@ class Task:
         elif hasattr(model := self.objective.model, "predict"):
             predicted = np.asarray(model.predict(vector, rows)).reshape(table.targets.shape)
         else:
-            return "loss", float(model.loss_and_gradient(vector, rows, table.targets)[0]) / len(rows)
+            return "loss", float(model.loss_and_gradient(vector, rows, table.targets)[0]) / len(
+                rows
+            )
         if self._network.model.classes is None:
             return "rmse", math.sqrt(np.mean((predicted - table.targets) ** 2))
         return "accuracy", float(np.mean(predicted == table.targets))

@@ -17,7 +17,11 @@ from p2pagent.reports.status import size
 from p2pagent.results import Result, Score
 
 _WORST_FIRST = ("failed", "absent", "stopped", "limit", "partial", "converged")
-_SOURCES = {"kernel": "from the kernel's counters", "estimate": "estimated", "simulated": "simulated"}
+_SOURCES = {
+    "kernel": "from the kernel's counters",
+    "estimate": "estimated",
+    "simulated": "simulated",
+}
 
 
 @dataclass(frozen=True)

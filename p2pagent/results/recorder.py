@@ -46,7 +46,9 @@ class Recorder:
         if self._ended or not self._moments or (output.stepped and self._steps % self._stride == 0):
             if len(self._moments) == _MOST_MOMENTS:
                 self._moments, self._stride = self._moments[::2], 2 * self._stride
-            self._moments.append(_Moment(now, sent_ip_bytes(), self._agent.vector[self._coordinates]))
+            self._moments.append(
+                _Moment(now, sent_ip_bytes(), self._agent.vector[self._coordinates])
+            )
 
     def result(
         self, wire: Wire, *, simulated: bool = False, peak_memory_bytes: int | None = None
@@ -95,12 +97,18 @@ class Recorder:
             if self._network.model.is_built_in:
                 raise
             return None
-        return Score(metric=metric, value=value, rows=len(table.rows)) if math.isfinite(value) else None
+        return (
+            Score(metric=metric, value=value, rows=len(table.rows))
+            if math.isfinite(value)
+            else None
+        )
 
     def _history(self) -> list[Sample]:
         final = self._agent.vector[self._coordinates]
         scale = math.sqrt(len(self._agent.vector) / len(final))
         return [
-            Sample(seconds=seconds, ip_bytes=ip_bytes, distance=scale * math.hypot(*weights - final))
+            Sample(
+                seconds=seconds, ip_bytes=ip_bytes, distance=scale * math.hypot(*weights - final)
+            )
             for seconds, ip_bytes, weights in self._moments
         ]

@@ -33,7 +33,7 @@ def read_result(path: Path) -> Result:
         return Result.model_validate(record)
     except ValidationError as error:
         first = error.errors()[0]
-        field = ".".join(map(str, first["loc"][:2])) or "the file"
+        field = first["loc"][0] if first["loc"] else "the file"
         raise InputError(f"{path}: {field}: {first['msg'].lower()}; {advice}") from None
 
 

@@ -168,7 +168,9 @@ class World:
             case Crash() if (host := self._hosts[outage.agent]).machine is not None:
                 self._take_down(host)
                 self._running -= outage.end == math.inf
-                self.clock.at(outage.end, partial(self._start, host, resume=outage.keeps_checkpoint))
+                self.clock.at(
+                    outage.end, partial(self._start, host, resume=outage.keeps_checkpoint)
+                )
             case Pause():
                 host = self._hosts[outage.agent]
                 host.busy_until = max(host.busy_until, outage.end)
