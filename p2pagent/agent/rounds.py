@@ -13,6 +13,7 @@ import math
 
 import numpy as np
 
+from p2pagent.agent.audit_pace import AuditPace
 from p2pagent.agent.exchange import Coordinated, Exchange, starting_level
 from p2pagent.agent.interface import Outcome
 from p2pagent.agent.schedule import Setting
@@ -25,7 +26,6 @@ from p2pagent.wire import Kind, Message, Quantized, Reader, Writer
 from p2pagent.wire.fields import LARGEST
 
 _STEP = 1.5  # α L. The paper's bound is 2; at 1.5 the stiffest direction still halves each step.
-_FLOOR_PACE = 8
 
 
 class RoundsSchedule:
@@ -33,9 +33,8 @@ class RoundsSchedule:
         self._setting = setting
         network = self._network = setting.network
         self.vector = self._y = setting.start
-        self.disagreement = math.inf
         self.outcome: Outcome | None = None
-        self._iterations = 0  # since this start
+        self._pace = AuditPace(network)
         self._next = setting.snapshot.iteration + 1 if setting.snapshot else 1
         self._smoothness = self._own_smoothness()
         self._active = False
@@ -46,10 +45,11 @@ class RoundsSchedule:
 
     @property
     def exchanges(self) -> int:
-        """Where only a floor can end the run, audits come more often, and so find it sooner."""
-        training = self._network.training
-        has_floor = training.batch_size is not None or not self._network.quantization.zoom
-        return self._iterations * (_FLOOR_PACE if has_floor and not training.max_iterations else 1)
+        return self._pace.exchanges
+
+    @property
+    def disagreement(self) -> float:
+        return self._pace.disagreement
 
     def level(self, neighbor: str) -> float:
         return self._exchange.level
@@ -136,8 +136,7 @@ class RoundsSchedule:
         if self._exchange.iteration == 0:
             self._y = x
             return
-        self._iterations += 1
-        self.disagreement = max(moved, self._exchange.level)  # At rest on a lattice is not done.
+        self._pace.observe(moved, self._exchange.level)
         if self._network.quantization.zoom:
             self._zoom.observe(self._active, moved / math.sqrt(len(x)))
 

@@ -56,8 +56,8 @@ def fastest_penalty(graph: Graph) -> float:
     """The ρ at which the slowest mode of a regular graph is critically damped.
 
     With degree d and λ the Laplacian's second eigenvalue, that is 1 / √(λ (2d − λ)). For other
-    graphs, the mean degree stands in for d.
+    graphs, the least degree stands in for d.
     """
-    degree = max(2 * len(graph.edges) / len(graph.names), 1.0)
+    degree = max(min(map(len, graph.neighbors.values())), 1)
     connectivity = min(graph.connectivity, degree)
     return 1 / math.sqrt(connectivity * (2 * degree - connectivity))

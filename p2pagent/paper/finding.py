@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from p2pagent.arrays import Floats, Integers
 
 Scale = Literal["linear", "log"]
@@ -41,7 +43,7 @@ class Panel:
 @dataclass(frozen=True)
 class Claim:
     text: str
-    holds: bool
+    holds: bool | np.bool_
     evidence: str
 
 

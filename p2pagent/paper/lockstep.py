@@ -74,7 +74,7 @@ class _Ending:
     def go_on(self) -> Mask:
         """An agent stops when a neighbor has. Returns the links of those that do not."""
         self.running = self.running & self._links.reduce(np.minimum, self.running[self._links.far])
-        return self.running[self._links.near]
+        return np.take(self.running, self._links.near, axis=0)
 
     def observe(self, change: Floats, arriving: Mask) -> None:
         links = self._links

@@ -64,9 +64,8 @@ def vector_bytes(values: Integers) -> Integers:
         sizes = np.apply_along_axis(lambda vector: len(encode_integers(vector)), 1, values)
     else:
         magnitudes = np.abs(values)
-        guess = np.frexp(magnitudes.sum(axis=1) // count)[1]
-        widths = [np.maximum(guess - less, 0) for less in range(3)]
-        bits = np.min([w * count + (magnitudes >> w[:, None]).sum(axis=1) for w in widths], axis=0)
+        width = np.maximum(np.frexp(magnitudes.sum(axis=1) / count + 0.4)[1] - 1, 0)
+        bits = width * count + (magnitudes >> width[:, None]).sum(axis=1)
         sizes = (_RICE_HEAD_BITS + bits + count + np.count_nonzero(values, axis=1) + 7) // 8
     return np.asarray(sizes + _natural_bytes(sizes))
 

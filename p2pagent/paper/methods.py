@@ -18,9 +18,9 @@ from p2pagent.paper.meter import Meter
 from p2pagent.paper.problem import Problem
 from p2pagent.paper.scheme import Averaged, Scheme
 
-STEPS = (0.5, 1.0, 1.9, 3.5, 5.0)  # α L. Near 6.5, plain gradient descent diverges here.
+STEPS = (1.0, 1.9, 3.5, 5.0)  # α L. Near 6.5, plain gradient descent diverges here.
 TUNING_SEEDS = (1000, 1001, 1002)  # No reported run uses them.
-ITERATIONS = 250
+ITERATIONS = 150
 _AS_GOOD = 1.1
 
 
@@ -57,7 +57,7 @@ def _algorithm_2(trial: Trial, *, carry_over: bool) -> Iterator[Averaged]:
 
 
 def _ftqc_dgd(trial: Trial) -> Iterator[Averaged]:
-    """It starts from the nearest multiple of Δ: from the one below, its error is several times larger."""
+    """It starts from the nearest multiple of Δ; the one below gives several times the error."""
     nearest = QUANTIZERS["symmetric"]
     if trial.meter is None:
         return trial.descend(FlooredMean(nearest))
@@ -90,6 +90,7 @@ _METHODS: dict[str, Callable[[Trial], Iterator[Averaged]]] = {
     SHORT_DGT: partial(_dgt, preserves_mean=True, once=True),
 }
 METHODS = tuple(_METHODS)
+EQUAL_BUDGET = tuple(method for method in METHODS if method != SHORT_DGT)
 
 
 @dataclass(frozen=True)
@@ -100,12 +101,10 @@ class Tuning:
     steps: Mapping[str, Floats]
     budget: Integers
 
-    def trial(self, method: str, problem: Problem, meter: Meter | None = None) -> Trial:
+    def trial(self, method: str, problem: Problem) -> Trial:
         """The problem's runs are shared evenly among the levels."""
         repeat = partial(np.repeat, repeats=problem.shape[2] // len(self.levels))
-        return Trial(
-            problem, repeat(self.steps[method]), repeat(self.levels), repeat(self.budget), meter
-        )
+        return Trial(problem, repeat(self.steps[method]), repeat(self.levels), repeat(self.budget))
 
 
 @cache
@@ -119,7 +118,7 @@ def tune(*levels: float) -> Tuning:
     shape = len(levels), len(STEPS), len(TUNING_SEEDS)
     budget = np.zeros(len(levels), np.int64)
     steps = {}
-    for method in METHODS:
+    for method in EQUAL_BUDGET:
         trial = Trial(problem, run_steps, run_levels, budget.repeat(shape[1] * shape[2]))
         trajectory = trial.follow(method)
         errors = trajectory.final_errors.reshape(shape).mean(axis=2)

@@ -11,24 +11,21 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from p2pagent.paper.finding import Panel
 
 _MOST_MARKERS = 20
-_MOST_LABELS_INSIDE = 5
 _STYLES = (
     "-",
     "--",
     "-.",
-)  # So that curves can be told apart without colour, or when they overlap.
+)  # So that curves can be told apart without color, or when they overlap.
 
 
 def draw(title: str, panels: Sequence[Panel]) -> bytes:
-    crowded = len(panels[0].curves) > _MOST_LABELS_INSIDE
-    figure = Figure(figsize=(1.5 + 4.5 * len(panels) + 3 * crowded, 4.2), layout="constrained")
+    """The panels show the same curves, and share one legend."""
+    longest = max(len(curve.label) for curve in panels[0].curves)
+    figure = Figure(figsize=(1 + 4.6 * len(panels) + longest / 14, 4.2), layout="constrained")
     figure.suptitle(title)
     for axes, panel in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         _draw_panel(axes, panel)
-        axes.legend(
-            fontsize="small",
-            **({"bbox_to_anchor": (1.01, 1), "loc": "upper left"} if crowded else {}),
-        )
+    axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1))
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
     return image.getvalue()

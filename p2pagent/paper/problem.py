@@ -65,8 +65,8 @@ class Problem:
 
     @property
     def curvatures(self) -> Floats:
-        """(weights, runs): the eigenvalues of the agents' mean Hessian at the optimum, ascending."""
-        return np.linalg.eigvalsh(self._hessian(self.optimum)).T
+        """(weights, runs): the mean Hessian's eigenvalues at the optimum, ascending."""
+        return np.asarray(np.linalg.eigvalsh(self._hessian(self.optimum)).T)
 
     def _hessian(self, x: Floats) -> Floats:
         agents, weights, runs = self.shape
@@ -89,4 +89,4 @@ class Problem:
 
 def _misfit(margins: Floats) -> Floats:
     """1 / (1 + exp(margin)), without overflow."""
-    return 1 / (1 + np.exp(np.minimum(margins, 500)))
+    return np.asarray(1 / (1 + np.exp(np.minimum(margins, 500))))

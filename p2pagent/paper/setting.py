@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from p2pagent.arrays import Floats
+from p2pagent.arrays import Floats, Integers
 from p2pagent.config import REFERENCE, load_network
 from p2pagent.paper.links import Links
 from p2pagent.paper.problem import AGENTS, WEIGHTS
@@ -32,6 +32,6 @@ def grid(*axes: Iterable[float]) -> list[Floats]:
     return [axis.ravel() for axis in np.meshgrid(*map(list, axes), indexing="ij")]
 
 
-def mean_over_seeds(values: Floats, seeds: int) -> Floats:
+def mean_over_seeds(values: Floats | Integers, seeds: int) -> Floats:
     """For runs from `grid`, with the seeds as its last axis."""
     return np.asarray(values.reshape(*values.shape[:-1], -1, seeds).mean(axis=-1))

@@ -8,14 +8,14 @@ import numpy as np
 from p2pagent.arrays import Floats
 from p2pagent.consensus.quantizers import QUANTIZERS
 from p2pagent.paper import published, setting
-from p2pagent.paper.baselines.mass_splitting import MassSplitting
+from p2pagent.paper.baselines.mass_splitting import FlooredMean, MassSplitting
 from p2pagent.paper.finding import Claim, Curve, Finding, Panel, Table
 from p2pagent.paper.links import distance
 from p2pagent.paper.lockstep import Lockstep
 from p2pagent.paper.meter import Meter
 from p2pagent.paper.scheme import Scheme
 
-SEEDS = 100
+SEEDS = 50
 _LEVEL = 1e-3  # Table II names no Δ, but its errors are those of this one.
 _SPARSIFIER_LEVEL = 0.1
 _METHOD = (
@@ -44,7 +44,7 @@ def _measure(scheme: Scheme, levels: Iterable[float], shares: float | Floats = 1
     y = setting.random_vectors(seeds.astype(int))
     values, rounds = scheme.average(y, shares * run_levels + np.zeros_like(y[:, 0]))
     errors = distance(values, y.mean(axis=0))
-    return _Means(*(setting.mean_over_seeds(1.0 * each, SEEDS) for each in (errors, rounds)))
+    return _Means(*(setting.mean_over_seeds(each, SEEDS) for each in (errors, rounds)))
 
 
 def coordination() -> Finding:
@@ -54,9 +54,9 @@ def coordination() -> Finding:
     meters = [Meter(len(links), len(levels) * SEEDS) for _ in range(2)]
     ours = _measure(replace(_algorithm_1(), meter=meters[0]), levels)
     split = _measure(MassSplitting(links, QUANTIZERS["symmetric"], meters[1]), levels)
-    floored = _measure(MassSplitting(links), levels)
+    floored = _measure(FlooredMean(), levels)
     costs = {
-        f"{name} {what}": setting.mean_over_seeds(1.0 * counts, SEEDS)
+        f"{name} {what}": setting.mean_over_seeds(counts, SEEDS)
         for name, meter in zip(("Algorithm 1", "mass splitting"), meters, strict=True)
         for what, counts in (("messages", meter.messages), ("payload bytes", meter.payload_bytes))
     }

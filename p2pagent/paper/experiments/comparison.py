@@ -20,7 +20,6 @@ from p2pagent.paper.problem import Problem
 
 SEEDS = 10
 _LEVEL = 1e-4
-_EQUAL_BUDGET = (RESET, CARRIED, FTQC_DGD, NEAR_DGD, DGT, EXACT_NEAR_DGD, EXACT_DGT)
 _METHOD = (
     f"The reference data on the Petersen graph, from x = 0. Means over {SEEDS} seeds, each of "
     "which deals the rows to the agents anew and rotates the features. Every method's step is "
@@ -34,7 +33,7 @@ def trajectories() -> Finding:
     tuning, problem = methods.tune(_LEVEL), Problem.dealt(range(SEEDS))
     errors = {
         method: tuning.trial(method, problem).follow(method).errors.mean(axis=1)
-        for method in _EQUAL_BUDGET
+        for method in methods.EQUAL_BUDGET
     }
     iterations = np.arange(1, methods.ITERATIONS + 1)
     curves = [Curve(method, iterations, values) for method, values in errors.items()]
@@ -56,7 +55,7 @@ def comparison() -> Finding:
         method: setting.mean_over_seeds(
             tuning.trial(method, problem).follow(method).final_errors, SEEDS
         )
-        for method in _EQUAL_BUDGET
+        for method in methods.EQUAL_BUDGET
     }
     paper = np.array(list(published.TABLE_III.values())).T
     columns = {
@@ -69,7 +68,7 @@ def comparison() -> Finding:
         "Near-DGD (paper)": paper[0],
         **{method: errors[method] for method in (NEAR_DGD, EXACT_NEAR_DGD, DGT, EXACT_DGT)},
     }
-    steps = {method: tuning.steps[method] for method in _EQUAL_BUDGET}
+    steps = {method: tuning.steps[method] for method in methods.EQUAL_BUDGET}
     tuned = {"Δ": tuning.levels, "budget in rounds": 1.0 * tuning.budget, **steps}
     return Finding(
         "Table III: the methods against Δ",
@@ -118,7 +117,8 @@ def draws() -> Finding:
     claim = Claim(
         "Algorithm 2 is within the paper's error on any draw of the data",
         bool((errors <= paper).all()),
-        f"on {(errors <= paper).sum()} of {SEEDS}; the median is {np.median(errors) / _LEVEL:.1f} Δ, "
+        f"on {(errors <= paper).sum()} of {SEEDS}; "
+        f"the median is {np.median(errors) / _LEVEL:.1f} Δ, "
         f"the mean {errors.mean() / _LEVEL:.1f} Δ, and the paper has {paper / _LEVEL:.1f} Δ",
     )
     return Finding(

@@ -1,5 +1,6 @@
 """The figure that the paper lacks: error against bytes, for every method and for `async`."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -18,8 +19,8 @@ from p2pagent.simulation import Conditions, Simulation
 ASYNC = "async, on its defaults"
 _LEVEL = 1e-8
 _GOAL = 1e-6 * 10**0.5  # Ten agents, each 1e-6 away.
-_ITERATIONS = {methods.SHORT_DGT: 600}
-_USUAL_ITERATIONS = 100
+_ITERATIONS = {methods.SHORT_DGT: 200}
+_USUAL_ITERATIONS = 70
 
 
 @dataclass(frozen=True)
@@ -58,18 +59,27 @@ class _WatchedSimulation(Simulation):
         return _Costs(*map(np.array, zip(*self._samples[1:], strict=True)))
 
 
-def _costs(method: str, problem: Problem) -> _Costs:
-    trial = methods.tune(_LEVEL).trial(method, problem, Meter(len(setting.petersen()), 1))
-    trajectory = trial.follow(method, _ITERATIONS.get(method, _USUAL_ITERATIONS))
-    return _Costs(
-        trajectory.messages[:, 0], trajectory.payload_bytes[:, 0], trajectory.errors[:, 0]
+def _costs(method: str, budget: int) -> _Costs:
+    """With the step that reaches the goal in the fewest bytes, or else comes closest."""
+    runs = len(methods.STEPS)
+    trial = methods.Trial(
+        Problem.drawn([0] * runs),
+        np.array(methods.STEPS),
+        np.full(runs, _LEVEL),
+        np.full(runs, budget),
+        Meter(len(setting.petersen()), runs),
     )
+    trajectory = trial.follow(method, _ITERATIONS.get(method, _USUAL_ITERATIONS))
+    by_step = map(_Costs, trajectory.messages.T, trajectory.payload_bytes.T, trajectory.errors.T)
+    return min(by_step, key=lambda costs: (costs.to_goal()[1], costs.errors.min()))
 
 
 def error_against_bytes() -> Finding:
-    problem = Problem.drawn([0])
-    costs = {method: _costs(method, problem) for method in methods.METHODS}
-    costs[ASYNC] = _WatchedSimulation(problem.optimum[:, 0]).costs()
+    first, *others = methods.METHODS
+    costs = {first: _costs(first, budget=0)}
+    budget = math.ceil(costs[first].messages[-1] / len(setting.petersen()) / _USUAL_ITERATIONS)
+    costs |= {method: _costs(method, budget) for method in others}
+    costs[ASYNC] = _WatchedSimulation(Problem.drawn([0]).optimum[:, 0]).costs()
     messages, payload_bytes = zip(*(each.to_goal() for each in costs.values()), strict=True)
     columns: dict[str, Iterable[str | float]] = {
         "method": list(costs),
@@ -86,9 +96,10 @@ def error_against_bytes() -> Finding:
     x_label = "payload bytes sent by all agents"
     return Finding(
         "Error against bytes",
-        f"The reference network, from x = 0. The paper's methods have Δ = {_LEVEL:g} and tuned "
-        "steps, and all use the same difference coding and frame. async is the real agent in the "
-        "simulator, and its bytes include the handshakes, the curvature and the stop. "
+        f"The reference network, from x = 0. The paper's methods have Δ = {_LEVEL:g} and the step "
+        "that needs the fewest bytes, and all use the same difference coding and frame. "
+        "async is the real agent in the simulator, and its bytes include the handshakes, "
+        "the curvature and the stop. "
         "Payload leaves out ZeroMQ's and TCP/IP's 54 bytes or more for each message.",
         [claim],
         (

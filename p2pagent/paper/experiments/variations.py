@@ -91,7 +91,7 @@ def _zooming_panel(title: str, redundant: int) -> Panel:
         _follow(descent, iterations)
         for descent in (fixed, replace(zoomed, zooming=RoundsSettings()))
     ]
-    rounds = setting.mean_over_seeds(np.hstack([1.0 * each.rounds for each in trajectories]), SEEDS)
+    rounds = setting.mean_over_seeds(np.hstack([each.rounds for each in trajectories]), SEEDS)
     errors = setting.mean_over_seeds(np.hstack([each.errors for each in trajectories]), SEEDS)
     labels = [*(f"Δ = {level:g}" for level in levels), f"zooming from Δ = {levels[0]:g}"]
     curves = [Curve(*each) for each in zip(labels, rounds.T, errors.T, strict=True)]
@@ -116,5 +116,6 @@ def _saves_rounds(panel: Panel) -> Claim:
     return Claim(
         f"{panel.title}: zooming needs fewer rounds than a fine fixed level",
         zoomed_rounds < fixed_rounds,
-        f"{zoomed_rounds:,.0f} rounds to {goal:.1e}, against {fixed_rounds:,.0f} with {finest.label}",
+        f"{zoomed_rounds:,.0f} rounds to {goal:.1e}, "
+        f"against {fixed_rounds:,.0f} with {finest.label}",
     )
