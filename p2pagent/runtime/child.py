@@ -10,7 +10,6 @@ import contextlib
 import gc
 import importlib
 import os
-import signal
 import threading
 import time
 from collections.abc import Sequence
@@ -25,7 +24,7 @@ from p2pagent.results import LinkTraffic, Result, Sample, Score, Traffic, Wire
 from p2pagent.runtime.daemon import Daemon
 from p2pagent.runtime.folder import Resume
 from p2pagent.runtime.keys import read_secret_key
-from p2pagent.runtime.process import STOPPED_EXIT_CODE, stop_signals, stopping_on_signals
+from p2pagent.runtime.process import STOPPED_EXIT_CODE, restore_signals, stopping_on_signals
 from p2pagent.runtime.status import AgentStatus, LinkStatus
 
 STOP_SECONDS = 30.0  # How long a step may hold up a stop.
@@ -62,8 +61,7 @@ def main(
     gc.freeze()  # A collection would touch, and so copy, every page shared with the launcher.
     for pipe in others:
         pipe.close()
-    for number in stop_signals():
-        signal.signal(number, signal.SIG_DFL)
+    restore_signals()
 
     def report(message: object) -> None:
         with contextlib.suppress(OSError):

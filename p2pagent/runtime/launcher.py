@@ -27,7 +27,7 @@ from p2pagent.runtime import child
 from p2pagent.runtime.addresses import LOOPBACK, check_exposure, is_local
 from p2pagent.runtime.checkpoint import set_aside
 from p2pagent.runtime.folder import remove_if_empty
-from p2pagent.runtime.process import allow_many_descriptors, is_frozen
+from p2pagent.runtime.process import allow_many_descriptors, deferring_signals, is_frozen
 from p2pagent.runtime.status import AgentStatus
 
 Report = Event | AgentStatus | Result
@@ -86,7 +86,8 @@ class Launcher:
             allow_many_descriptors()
             child.preload()
             for assignment in self._assignments:
-                self._children[assignment.name] = self._start(assignment)
+                with deferring_signals():
+                    self._children[assignment.name] = self._start(assignment)
             self._gather()
         except BaseException:
             self._end_children()

@@ -25,7 +25,7 @@ def stopping_on_signals(
         times.append(time.monotonic())
         (insist if times[-1] - times[0] > _ECHO_SECONDS else stop)()
 
-    earlier = {number: signal.signal(number, handle) for number in stop_signals()}
+    earlier = {number: signal.signal(number, handle) for number in _stop_signals()}
     try:
         yield
     finally:
@@ -42,7 +42,28 @@ def interrupting_on_signals() -> contextlib.AbstractContextManager[None]:
     return stopping_on_signals(interrupt)
 
 
-def stop_signals() -> list[signal.Signals]:
+@contextlib.contextmanager
+def deferring_signals() -> Iterator[None]:
+    """For a fork, which would swallow an interrupt. The child calls `restore_signals`."""
+    if sys.platform == "win32":
+        yield
+        return
+    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, _stop_signals())
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
+
+
+def restore_signals() -> None:
+    """Let a stop signal end this process without a word."""
+    for number in _stop_signals():
+        signal.signal(number, signal.SIG_DFL)
+    if sys.platform != "win32":
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, _stop_signals())
+
+
+def _stop_signals() -> list[signal.Signals]:
     numbers = [signal.SIGINT, signal.SIGTERM]
     if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
         numbers.append(signal.SIGHUP)

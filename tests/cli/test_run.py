@@ -148,3 +148,17 @@ def test_a_hundred_processes_converge(tmp_path):
         sites.table["edges"] = [["a50", name] for name in sites.names if name != "a50"]
         assert sites.run().wait(patience=600) == 0
         sites.assert_converged()
+
+
+def test_ctrl_c_during_a_fork_ends_the_run_quietly(sites):
+    program = (
+        "import os, signal, sys; from p2pagent.cli import main; "
+        "os.register_at_fork(after_in_child=lambda: os.killpg(0, signal.SIGINT)); "
+        "sys.exit(main(['run', sys.argv[1]]))"
+    )
+    command = [sys.executable, "-c", program, sites.write()]
+    done = subprocess.run(
+        command, cwd=sites.folder, capture_output=True, start_new_session=True, timeout=60
+    )
+    assert (done.returncode, done.stdout, done.stderr) == (3, b"", b"")
+    assert not list(sites.folder.glob("results/*/*"))
