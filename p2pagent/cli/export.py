@@ -1,0 +1,58 @@
+"""p2pagent export"""
+
+import argparse
+import re
+from pathlib import Path
+
+from p2pagent.errors import InputError
+
+EXAMPLE = "p2pagent export compose network.toml --out deployment"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("platform", choices=["compose", "kubernetes"], help="where it will run")
+    parser.add_argument("network", type=Path, metavar="NETWORK", help="the network file")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("deployment"),
+        metavar="DIR",
+        help="the folder to write (default: deployment)",
+    )
+    parser.add_argument(
+        "--image",
+        type=_image_name,
+        metavar="NAME",
+        help="what to call the image, such as registry.example/p2pagent:1",
+    )
+    parser.add_argument(
+        "--distance",
+        action="store_true",
+        help="compose: let the summary read every table, to show the distance from the pooled "
+        "optimum",
+    )
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    from p2pagent.deploy.compose import export_compose
+    from p2pagent.deploy.folder import write_export
+    from p2pagent.deploy.kubernetes import export_kubernetes
+
+    network, out = arguments.network, arguments.out
+    if arguments.platform == "compose":
+        export = export_compose(network, out, arguments.image, arguments.distance)
+    elif arguments.distance:
+        raise InputError("--distance: only a Compose deployment has a summary; leave it out")
+    else:
+        export = export_kubernetes(network, out, arguments.image)
+    write_export(out, export)
+    print(f"wrote {out}/", *export.notes, sep="\n\n")
+    return 0
+
+
+def _image_name(text: str) -> str:
+    if not re.fullmatch(r"([A-Za-z0-9.-]+(:\d+)?/)?[a-z0-9][a-z0-9._/-]*(:\w[\w.-]*)?", text, re.A):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not an image's name; write [REGISTRY/]name[:tag], in lower case"
+        )
+    return text

@@ -1,0 +1,77 @@
+"""The folder that an exported network's image is built from: this very code, and no data."""
+
+import hashlib
+import re
+from importlib import metadata
+from pathlib import Path
+
+import tomli_w
+
+from p2pagent.deploy.own_code import Code, gather
+from p2pagent.deploy.plan import Plan
+
+FOLDER = "image"
+
+_PACKAGE = Path(__file__).parent.parent
+_DOCKERFILE = Path(__file__).with_name("Dockerfile")
+_PACKED_TABLES = (b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # Parquet, and both workbooks.
+
+
+def image_files(plan: Plan) -> dict[str, bytes]:
+    model = plan.network.model
+    own = Code() if model.is_built_in else gather(model.loss.partition(":")[0])
+    sources = own.files | {
+        path.relative_to(_PACKAGE.parent).as_posix(): path
+        for path in [*_PACKAGE.rglob("*.py"), _DOCKERFILE]
+    }
+    files = {name: path.read_bytes() for name, path in sorted(sources.items())}
+    files["pyproject.toml"] = _project(
+        sorted({name.partition("/")[0] for name in sources}),
+        sorted(_requirements(needs_tables(plan)) | own.requirements),
+    )
+    files["Dockerfile"] = _DOCKERFILE.read_bytes()
+    return {f"{FOLDER}/{name}": content for name, content in files.items()}
+
+
+def image_name(files: dict[str, bytes]) -> str:
+    """Named by its content, so that an image of other code is never taken for it."""
+    return f"p2pagent:{hashlib.sha256(repr(files).encode()).hexdigest()[:12]}"
+
+
+def default_base_image() -> str:
+    [base] = re.findall(r"^ARG BASE_IMAGE=(\S+)", _DOCKERFILE.read_text(), re.MULTILINE)
+    return str(base)
+
+
+def needs_tables(plan: Plan) -> bool:
+    return any(_is_packed(each.source) for each in plan.inputs if each.key != "secret_key")
+
+
+def _is_packed(path: Path) -> bool:
+    with path.open("rb") as file:
+        start = file.read(256)
+    return start.startswith(_PACKED_TABLES) and b".npy" not in start
+
+
+def _requirements(tables: bool) -> set[str]:
+    split = (line.partition(";") for line in metadata.requires("p2pagent") or ())
+    return {
+        requirement.strip() + ("" if "extra" in marker else sign + marker)
+        for requirement, sign, marker in split
+        if "extra" not in marker or (tables and "tables" in marker)
+    }
+
+
+def _project(included: list[str], dependencies: list[str]) -> bytes:
+    project = {
+        "name": "p2pagent",
+        "version": metadata.version("p2pagent"),
+        "dependencies": dependencies,
+        "scripts": {"p2pagent": "p2pagent.cli:main"},
+    }
+    table = {
+        "build-system": {"requires": ["hatchling"], "build-backend": "hatchling.build"},
+        "project": project,
+        "tool": {"hatch": {"build": {"targets": {"wheel": {"only-include": included}}}}},
+    }
+    return tomli_w.dumps(table).encode()

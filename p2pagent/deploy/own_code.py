@@ -1,0 +1,78 @@
+"""What an image needs for a user's own loss, found by following its imports.
+
+A module that came from a package index becomes a requirement. Any other is copied: only its Python
+source, as a folder of code may hold the agents' data too.
+"""
+
+import ast
+import importlib.util
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path
+
+from p2pagent.errors import InputError
+
+_IN_EVERY_IMAGE = {"p2pagent", "numpy", "scipy", "sklearn", *sys.stdlib_module_names}
+
+
+@dataclass(frozen=True)
+class Code:
+    files: dict[str, Path] = field(default_factory=dict)  # By their paths in the image.
+    requirements: set[str] = field(default_factory=set)
+
+
+def gather(module: str) -> Code:
+    code, owners = Code(), metadata.packages_distributions()
+    waiting, seen = [module], set()
+    while waiting:
+        name = waiting.pop()
+        top = name.partition(".")[0]
+        if name in seen or top in _IN_EVERY_IMAGE:
+            continue
+        seen.add(name)
+        if pins := _pins(owners.get(top, [])):
+            code.requirements.update(pins)
+        elif (path := _source(name)) is not None:
+            is_package = path.name == "__init__.py"
+            code.files[name.replace(".", "/") + ("/__init__.py" if is_package else ".py")] = path
+            waiting += _imports(path, package=name if is_package else name.rpartition(".")[0])
+        if name != top:
+            waiting.append(name.rpartition(".")[0])
+    return code
+
+
+def _pins(distributions: list[str]) -> list[str]:
+    """pip records where a distribution came from only if that was not an index."""
+    found = map(metadata.distribution, distributions)
+    return [
+        f"{each.name}=={each.version.partition('+')[0]}"
+        for each in found
+        if each.read_text("direct_url.json") is None and each.read_text("INSTALLER")
+    ]
+
+
+def _source(name: str) -> Path | None:
+    """None for an attribute, a namespace package, or an optional import that is not installed."""
+    try:
+        spec = importlib.util.find_spec(name)
+    except (ImportError, ValueError):
+        return None
+    if spec is None or spec.origin is None:
+        return None
+    if not spec.origin.endswith(".py"):
+        raise InputError(
+            f"model.loss: it imports {name}, which is not Python source and cannot be copied "
+            "into an image; install that module from a package index"
+        )
+    return Path(spec.origin)
+
+
+def _imports(path: Path, package: str) -> Iterator[str]:
+    for node in ast.walk(ast.parse(path.read_bytes())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and (package or not node.level):
+            origin = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{origin}.{alias.name}" for alias in node.names)

@@ -1,0 +1,103 @@
+"""Which files each container gets, and the network file that they all share."""
+
+import re
+import tomllib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import Literal
+
+import tomli_w
+
+from p2pagent.config import Address, Network, load_network
+from p2pagent.config.loading import read_text
+from p2pagent.data import load_shard
+from p2pagent.data.agreement import check_features
+from p2pagent.deploy.container import PORT
+from p2pagent.deploy.hosts import host_names
+from p2pagent.learning import Task
+from p2pagent.runtime.keys import read_secret_key, secret_file
+
+Key = Literal["data", "test", "secret_key"]
+
+_NETWORK_FILE = PurePosixPath("network.toml")
+_HEADER = "# Written by `p2pagent export`: the network file, with the containers' addresses.\n"
+
+
+@dataclass(frozen=True)
+class Input:
+    """A file that only one agent may read."""
+
+    key: Key  # under [agents.NAME]
+    source: Path
+    place: PurePosixPath  # below container.INPUTS
+
+
+@dataclass(frozen=True)
+class Member:
+    name: str
+    host: str
+    inputs: tuple[Input, ...]
+
+
+@dataclass(frozen=True)
+class Plan:
+    network: Network
+    members: tuple[Member, ...]
+    network_file: PurePosixPath  # below container.INPUTS
+    network_text: str
+
+    @property
+    def is_encrypted(self) -> bool:
+        return all(agent.public_key for agent in self.network.agents.values())
+
+    @property
+    def inputs(self) -> list[Input]:
+        return [each for member in self.members for each in member.inputs]
+
+
+def make_plan(path: Path) -> Plan:
+    """Raises InputError for whatever an agent would refuse later, in a container's log."""
+    network = load_network(path)
+    _check_inputs(network, path.parent)
+    members = tuple(
+        Member(name, host, tuple(_inputs(network, name, host, path.parent)))
+        for name, host in host_names(list(network.agents)).items()
+    )
+    return Plan(network, members, _NETWORK_FILE, _rewritten(path, members))
+
+
+def _check_inputs(network: Network, folder: Path) -> None:
+    features = {}
+    for name in network.agents:
+        read_secret_key(network, name, folder)
+        table = load_shard(network, name).train
+        Task(network, table)
+        features[name] = table.features
+    check_features(network, features)
+
+
+def _inputs(network: Network, name: str, host: str, folder: Path) -> Iterator[Input]:
+    """Each gets a plain name, so that no character of a user's path reaches a manifest."""
+    agent, home = network.agents[name], PurePosixPath("agents", host)
+    tables: dict[Key, Path | None] = {"data": agent.data, "test": agent.test}
+    for key, source in tables.items():
+        if source is not None:
+            suffix = source.suffix if re.fullmatch(r"\.[A-Za-z0-9]{1,10}", source.suffix) else ""
+            yield Input(key, source, home / f"{key}{suffix}")
+    if agent.public_key is not None:
+        source = agent.secret_key or secret_file(folder, name)
+        yield Input("secret_key", source, home / "key.secret")
+
+
+def _rewritten(path: Path, members: tuple[Member, ...]) -> str:
+    table = tomllib.loads(read_text(path))
+    for member in members:
+        agent = table["agents"][member.name]
+        agent.pop("bind", None)
+        agent.update({each.key: str(each.place) for each in member.inputs})
+        if "address" in agent:
+            agent["address"] = str(Address(member.host, PORT))
+        if "public_key" not in agent:  # Each platform decides whether that may be, and says so.
+            table["insecure"] = True
+    return _HEADER + tomli_w.dumps(table)

@@ -1,0 +1,54 @@
+"""The first service under Compose: `python -m p2pagent.deploy.prepare NETWORK`.
+
+Docker creates a missing bind mount as root, and a Compose file cannot know the host user's id.
+This runs as root, once and without a network, so that no agent has to.
+"""
+
+import contextlib
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from p2pagent.config import load_network
+from p2pagent.deploy.container import RESULTS, USER_ID
+from p2pagent.runtime.checkpoint import (
+    FILE_NAME,
+    UnusableCheckpointError,
+    read_checkpoint,
+    set_aside,
+)
+
+
+def prepare(network_file: Path, results: Path) -> None:
+    folders = [results / name for name in load_network(network_file).agents]
+    _share(results, folders, host_user=network_file.stat())
+    _retire_finished_run([folder / FILE_NAME for folder in folders])
+
+
+def _share(results: Path, folders: Sequence[Path], host_user: os.stat_result) -> None:
+    """The host user owns the folders, and so can delete all in them. The agents' group writes."""
+    for folder in folders:
+        folder.mkdir(exist_ok=True)
+    with contextlib.suppress(OSError):  # Some file systems have no owners, and let everyone write.
+        if results.stat().st_uid == 0:
+            os.chown(results, host_user.st_uid, host_user.st_gid)
+        for folder in folders:
+            os.chown(folder, results.stat().st_uid, USER_ID)
+            folder.chmod(0o775)
+
+
+def _retire_finished_run(checkpoints: Sequence[Path]) -> None:
+    """As with `p2pagent run`: an interrupted run resumes, and a finished one starts afresh."""
+    try:
+        found = {path: each for path in checkpoints if (each := read_checkpoint(path, problem={}))}
+    except UnusableCheckpointError:  # Its agent will say so.
+        return
+    if found and all(checkpoint.finished for checkpoint in found.values()):
+        for path in found:
+            set_aside(path)
+        print("The last run finished, so this one starts afresh.")
+
+
+if __name__ == "__main__":
+    prepare(Path(sys.argv[1]), Path(RESULTS))
