@@ -1,5 +1,1 @@
-"""The Python API."""
-
-from p2pagent.api.saved import load_estimator
-
-__all__ = ["load_estimator"]
+"""What the top-level package exports, and the logic behind `predict` and `average`."""

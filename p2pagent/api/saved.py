@@ -12,8 +12,7 @@ import numpy as np
 from p2pagent.arrays import Floats
 from p2pagent.config.schema import BUILT_IN_LOSSES
 from p2pagent.errors import InputError
-from p2pagent.results.schema import Result
-from p2pagent.results.storage import FILE_NAME, read_result, read_results
+from p2pagent.results import Result, storage
 
 if TYPE_CHECKING:
     from sklearn.linear_model import LogisticRegression, Ridge
@@ -29,13 +28,14 @@ class Linear:
     intercepts: Floats
 
 
-def find_result(path: Path) -> Result:
+def read_result(path: str | os.PathLike[str]) -> Result:
     """From a result file, an agent's folder, or an output folder, where the best one counts."""
+    path = Path(path)
     if not path.is_dir():
-        return read_result(path)
-    if (path / FILE_NAME).exists():
-        return read_result(path / FILE_NAME)
-    return min(read_results(path).values(), key=_rank)
+        return storage.read_result(path)
+    if (path / storage.FILE_NAME).exists():
+        return storage.read_result(path / storage.FILE_NAME)
+    return min(storage.read_results(path).values(), key=_rank)
 
 
 def _rank(result: Result) -> tuple[int, int, float]:
@@ -74,7 +74,7 @@ def load_estimator(source: str | os.PathLike[str] | Result) -> "LogisticRegressi
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import Ridge
 
-    result = source if isinstance(source, Result) else find_result(Path(source))
+    result = source if isinstance(source, Result) else read_result(source)
     if result.loss not in BUILT_IN_LOSSES:
         raise InputError(
             f"scikit-learn has no estimator for the loss {result.loss!r}; use `p2pagent predict`"

@@ -32,9 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     from p2pagent.api.prediction import predict, read_rows, score, write_predictions
-    from p2pagent.api.saved import caveat, find_result
+    from p2pagent.api.saved import caveat, read_result
 
-    result = find_result(arguments.result)
+    result = read_result(arguments.result)
     _check_consent(result, arguments.loss)
     if arguments.out:
         _check_out(arguments.out)

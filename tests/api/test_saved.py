@@ -5,7 +5,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from p2pagent.api.prediction import predict
-from p2pagent.api.saved import find_result, load_estimator
+from p2pagent.api.saved import load_estimator, read_result
 from p2pagent.errors import InputError
 from p2pagent.results.storage import write_result
 from tests.api.saved_results import result
@@ -58,8 +58,8 @@ def test_an_output_folder_gives_its_best_result(tmp_path):
     write_result(tmp_path, result(agent="a0", status="failed"))
     write_result(tmp_path, result(agent="a1", status="limit", error_bound=None))
     write_result(tmp_path, result(agent="a2", status="limit", error_bound=0.1))
-    assert find_result(tmp_path).agent == "a2"
-    assert find_result(tmp_path / "a0").agent == "a0"
+    assert read_result(tmp_path).agent == "a2"
+    assert read_result(tmp_path / "a0").agent == "a0"
     with pytest.warns(ConvergenceWarning, match="a2 is limit"):
         load_estimator(str(tmp_path))
 

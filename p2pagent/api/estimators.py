@@ -1,0 +1,154 @@
+"""scikit-learn estimators that deal the rows out to agents, and fit over loopback sockets."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.extmath import softmax
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from p2pagent.api.dealing import deal, local_network
+from p2pagent.api.saved import Linear, caveat, linear_model
+from p2pagent.api.turns import run_in_turns
+from p2pagent.arrays import Floats
+from p2pagent.errors import InputError
+
+Edges = str | Sequence[tuple[int, int]]
+
+
+class _NetworkModel(BaseEstimator):  # type: ignore[misc]
+    n_agents: int
+    graph: Edges
+    fit_intercept: bool
+    tol: float
+    coef_: Floats
+    intercept_: Floats | float
+
+    def _train(
+        self, rows: Floats, targets: Floats, site: ArrayLike | None, l2: float, **model: object
+    ) -> Linear:
+        """`l2` is that of the pooled problem."""
+        self._check_parameters()
+        shards, self.sites_ = deal(rows, targets, int(self.n_agents), site)
+        model |= {"l2": l2 / len(shards), "intercept": bool(self.fit_intercept)}
+        network = local_network(list(shards), self.graph, model, float(self.tol))
+        self.results_ = run_in_turns(network, shards)
+        self.ip_bytes_ = sum(result.wire.sent.ip_bytes for result in self.results_.values())
+        result = next(iter(self.results_.values()))
+        if remark := next(filter(None, map(caveat, self.results_.values())), None):
+            advice = "Here the tolerance is tol, and StandardScaler standardizes."
+            warnings.warn(f"{remark}. {advice}", ConvergenceWarning, stacklevel=3)
+        return linear_model(result)
+
+    def _check_parameters(self) -> None:
+        if not (isinstance(self.n_agents, Integral) and self.n_agents >= 1):
+            raise InputError(f"n_agents: found {self.n_agents!r}; give a whole number, 1 or more")
+        if not 0 < _number(self.tol) < math.inf:
+            raise InputError(f"tol: found {self.tol!r}; give a number above 0")
+        if self.fit_intercept not in (True, False):
+            raise InputError(f"fit_intercept: found {self.fit_intercept!r}; give True or False")
+
+    def _scores(self, X: ArrayLike) -> Floats:
+        check_is_fitted(self, "coef_")
+        rows: Floats = validate_data(self, X, dtype=np.float64, reset=False)
+        return rows @ self.coef_.T + self.intercept_
+
+
+class NetworkClassifier(ClassifierMixin, _NetworkModel):  # type: ignore[misc]
+    """`LogisticRegression(C=C)`, fitted by agents that each hold a part of the rows.
+
+    `graph` is a name, or pairs of agents' numbers. The weights end within `tol` of the optimum.
+    Besides the usual attributes, `fit` sets `results_` (by agent), `sites_` (each agent's site)
+    and `ip_bytes_` (all that the agents sent).
+    """
+
+    def __init__(
+        self,
+        C: float = 1.0,
+        *,
+        n_agents: int = 4,
+        graph: Edges = "ring",
+        fit_intercept: bool = True,
+        tol: float = 1e-6,
+    ) -> None:
+        self.C = C
+        self.n_agents = n_agents
+        self.graph = graph
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+
+    def fit(self, X: ArrayLike, y: ArrayLike, site: ArrayLike | None = None) -> Self:
+        """With `site`, a label per row, each site is one agent, whatever `n_agents` is."""
+        if not _number(self.C) > 0:
+            raise InputError(f"C: found {self.C!r}; give a number above 0")
+        rows, labels = validate_data(self, X, y, dtype=np.float64)
+        check_classification_targets(labels)
+        self.classes_, targets = np.unique(labels, return_inverse=True)
+        count = len(self.classes_)
+        if count == 1:
+            raise InputError(f"y holds only one class, {labels[0]}; give rows of at least two")
+        loss = "logistic" if count == 2 else "softmax"
+        linear = self._train(
+            rows, targets.astype(float), site, 1 / float(self.C), loss=loss, classes=range(count)
+        )
+        self.coef_, self.intercept_ = linear.weights, linear.intercepts
+        return self
+
+    def decision_function(self, X: ArrayLike) -> Floats:
+        """A score per class; for two classes, the second's lead on the first."""
+        scores = self._scores(X)
+        return scores[:, 0] if len(self.classes_) == 2 else scores
+
+    def predict_proba(self, X: ArrayLike) -> Floats:
+        return np.asarray(softmax(self._class_scores(X)))
+
+    def predict(self, X: ArrayLike) -> NDArray[Any]:
+        best = self._class_scores(X).argmax(axis=1)
+        return np.asarray(self.classes_[best])
+
+    def _class_scores(self, X: ArrayLike) -> Floats:
+        scores = self._scores(X)
+        return np.hstack([np.zeros_like(scores), scores]) if len(self.classes_) == 2 else scores
+
+
+class NetworkRegressor(RegressorMixin, _NetworkModel):  # type: ignore[misc]
+    """`Ridge(alpha=alpha)` for one target. All else is as in `NetworkClassifier`."""
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        n_agents: int = 4,
+        graph: Edges = "ring",
+        fit_intercept: bool = True,
+        tol: float = 1e-6,
+    ) -> None:
+        self.alpha = alpha
+        self.n_agents = n_agents
+        self.graph = graph
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+
+    def fit(self, X: ArrayLike, y: ArrayLike, site: ArrayLike | None = None) -> Self:
+        """With `site`, a label per row, each site is one agent, whatever `n_agents` is."""
+        if not 0 <= _number(self.alpha) < math.inf:
+            raise InputError(f"alpha: found {self.alpha!r}; give a number, 0 or more")
+        rows, targets = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
+        linear = self._train(rows, targets.astype(float), site, float(self.alpha), loss="squared")
+        self.coef_, self.intercept_ = linear.weights[0], float(linear.intercepts[0])
+        return self
+
+    def predict(self, X: ArrayLike) -> Floats:
+        return self._scores(X)
+
+
+def _number(value: object) -> float:
+    """NaN, which fails every comparison, for what is no number."""
+    return float(value) if isinstance(value, Real) else math.nan

@@ -1,0 +1,59 @@
+"""From what a Python caller gives to a network and its shards."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from p2pagent import config
+from p2pagent.config import Network
+from p2pagent.data import Shard, load_shard, shard_from_arrays
+from p2pagent.data.agreement import check_features
+from p2pagent.errors import InputError
+from p2pagent.runtime.keys import secret_file
+
+AnyPath = str | os.PathLike[str]
+NetworkSource = Network | AnyPath | Mapping[str, Any]
+Data = tuple[ArrayLike, ArrayLike]  # rows and labels: scikit-learn's X and y
+
+
+def load_network(source: NetworkSource | None = None) -> Network:
+    """From a network file, or from its keys as a dict. With neither, the reference network."""
+    if isinstance(source, Network):
+        return source
+    if isinstance(source, Mapping):
+        return config.parse_network(source)
+    path = config.REFERENCE if source is None else Path(source)
+    return _with_secret_files(config.load_network(path), path.parent)
+
+
+def _with_secret_files(network: Network, folder: Path) -> Network:
+    """A Network does not remember its file, beside which the keys are by default."""
+    keyed = {
+        name: agent.model_copy(update={"secret_key": secret_file(folder, name)})
+        for name, agent in network.agents.items()
+        if agent.public_key and not agent.secret_key
+    }
+    return network.model_copy(update={"agents": network.agents | keyed})
+
+
+def shard_of(network: Network, name: str, data: Data | None) -> Shard:
+    if data is None:
+        return load_shard(network, name)
+    if not isinstance(data, tuple | list) or len(data) != 2:
+        raise InputError(f"the data of {name} is not a pair; give (rows, labels)")
+    return shard_from_arrays(network, name, *data)
+
+
+def shards_of(network: Network, data: Mapping[str, Data] | None) -> dict[str, Shard]:
+    """An agent that `data` does not name reads its file."""
+    if not isinstance(data, Mapping | None):
+        raise InputError('data goes by agent; give a dict, such as {"a0": (rows, labels)}')
+    given = data or {}
+    for name in given:
+        network.agent(name)
+    shards = {name: shard_of(network, name, given.get(name)) for name in network.agents}
+    check_features(network, {name: shard.train.features for name, shard in shards.items()})
+    return shards

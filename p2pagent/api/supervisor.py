@@ -1,0 +1,92 @@
+"""The launcher in a fresh interpreter, so that the caller is neither forked nor imported again.
+
+    caller:      a Job, on standard input          closes it: stop
+    supervisor:  the results or an error, on standard output
+
+A caller that is killed closes the pipe too, so no agent outlives it. Pickles pass only between a
+process and its own child.
+"""
+
+import contextlib
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from dataclasses import dataclass
+from pathlib import Path
+
+from p2pagent.agent.interface import Event
+from p2pagent.config import Network
+from p2pagent.data import Shard
+from p2pagent.errors import InputError
+from p2pagent.results import Result
+from p2pagent.runtime.launcher import Launcher
+from p2pagent.runtime.process import interrupting_on_signals, stopping_on_signals
+
+
+@dataclass(frozen=True)
+class Job:
+    network: Network
+    shards: dict[str, Shard] | None  # None: each agent reads its own file
+    out: Path | None
+    fresh: bool
+
+
+def supervise(job: Job) -> dict[str, Result]:
+    """On KeyboardInterrupt, the agents store their results before it is raised again."""
+    command = [sys.executable, "-P", "-c", f"from {__name__} import main; main()"]
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, env=_environment()) as process:
+        assert process.stdin is not None and process.stdout is not None
+        try:
+            with contextlib.suppress(BrokenPipeError):
+                pickle.dump(job, process.stdin)
+                process.stdin.flush()
+            answer = process.stdout.read()
+        finally:
+            with contextlib.suppress(BrokenPipeError):
+                process.stdin.close()
+            process.stdout.read()
+            process.wait()
+    if not answer:
+        raise ChildProcessError(f"the launcher ended with code {process.returncode}, and no result")
+    outcome: dict[str, Result] | Exception = pickle.loads(answer)
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
+
+
+def _environment() -> dict[str, str]:
+    """Agents share cores, and must find a user's own loss where the caller would."""
+    threads = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
+    path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
+    return {**threads, **os.environ, "PYTHONPATH": path}
+
+
+def main() -> None:
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # What a user's own loss prints must not mix with the answer.
+    outcome: dict[str, Result] | Exception
+    with answers, contextlib.suppress(KeyboardInterrupt, EOFError, BrokenPipeError):
+        try:
+            outcome = _launch(pickle.load(sys.stdin.buffer))
+        except (InputError, OSError) as error:
+            outcome = error
+        pickle.dump(outcome, answers)
+        answers.close()
+
+
+def _launch(job: Job) -> dict[str, Result]:
+    launcher = Launcher(job.network, out=job.out, fresh=job.fresh, shards=job.shards)
+    with interrupting_on_signals(), launcher, stopping_on_signals(launcher.stop, launcher.kill):
+        threading.Thread(target=_stop_on_close, args=(launcher,), daemon=True).start()
+        for name, report in launcher.watch():
+            if isinstance(report, Event) and report.warning and report.kind != "done":
+                print(f"p2pagent: {name}: {report.text}", file=sys.stderr)
+    return {name: launcher.results[name] for name in job.network.agents if name in launcher.results}
+
+
+def _stop_on_close(launcher: Launcher) -> None:
+    os.read(0, 1)
+    launcher.stop()

@@ -1,0 +1,107 @@
+"""The commands `run`, `simulate` and `agent`, as functions.
+
+Bad input raises InputError. However else a run ends, its results say so in `status`.
+"""
+
+import math
+import threading
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from p2pagent import simulation
+from p2pagent.agent.interface import Event
+from p2pagent.api.inputs import AnyPath, Data, NetworkSource, load_network, shard_of, shards_of
+from p2pagent.api.supervisor import Job, supervise
+from p2pagent.errors import InputError
+from p2pagent.results import Result, write_result
+from p2pagent.runtime import Daemon
+from p2pagent.runtime.addresses import check_ports
+from p2pagent.runtime.keys import read_secret_key
+
+_MOST_LOSS = 0.9
+
+
+def run(
+    network: NetworkSource | None = None,
+    data: Mapping[str, Data] | None = None,
+    *,
+    out: AnyPath | None = None,
+    fresh: bool = False,
+) -> dict[str, Result]:
+    """Run every agent as its own local process, and return the results by agent.
+
+    `data` gives agents their (rows, labels); any other agent reads its file. With `out`, results
+    and checkpoints are written there, and an unfinished run is resumed unless `fresh` is set.
+    """
+    network = load_network(network)
+    if network.model.loss.startswith("__main__:"):
+        raise InputError(
+            "model.loss: other processes cannot import from a script or notebook; move the "
+            "factory to a module, or use simulate()"
+        )
+    shards = None if data is None else shards_of(network, data)
+    return supervise(Job(network, shards, _folder(out), fresh))
+
+
+def simulate(
+    network: NetworkSource | None = None,
+    data: Mapping[str, Data] | None = None,
+    *,
+    out: AnyPath | None = None,
+    seed: int = 0,
+    delay: float = 0.001,
+    loss: float = 0.0,
+) -> dict[str, Result]:
+    """As `run`, but in this thread and on a virtual clock. The same seed gives the same results.
+
+    A frame takes `delay` seconds on average, and the share `loss` of them vanishes.
+    """
+    if not 0 <= delay < math.inf:
+        raise InputError(f"delay: found {delay}; give seconds, 0 or more")
+    if not 0 <= loss <= _MOST_LOSS:
+        raise InputError(f"loss: found {loss}; give a share of the frames, 0 to {_MOST_LOSS}")
+    network = load_network(network)
+    conditions = simulation.Conditions(seed, delay=delay, loss=loss)
+    results = simulation.simulate(network, shards_of(network, data), conditions)
+    if out is not None:
+        for result in results.values():
+            write_result(Path(out), result)
+    return results
+
+
+def run_agent(
+    network: NetworkSource,
+    name: str,
+    data: Data | None = None,
+    *,
+    out: AnyPath | None = None,
+    fresh: bool = False,
+    on_event: Callable[[Event], None] | None = None,
+    stop: threading.Event | None = None,
+) -> Result:
+    """Run one agent in this thread until it ends, on `data` = (rows, labels) or on its file.
+
+    `on_event` gets what `p2pagent agent` would log. Setting `stop` ends it as `stopped`.
+    """
+    network = load_network(network)
+    check_ports(network, name)
+
+    def heed_stop(status: object) -> None:
+        if stop is not None and stop.is_set():
+            daemon.stop()
+
+    with Daemon(
+        network,
+        name,
+        shard_of(network, name, data),
+        out=_folder(out),
+        secret_key=read_secret_key(network, name, Path()),
+        resume="never" if fresh else "always",
+        on_event=on_event or (lambda event: None),
+        on_status=heed_stop,
+    ) as daemon:
+        return daemon.run()
+
+
+def _folder(out: AnyPath | None) -> Path | None:
+    return None if out is None else Path(out)
