@@ -1,0 +1,38 @@
+"""p2pagent report"""
+
+import argparse
+from pathlib import Path
+
+from p2pagent.errors import InputError
+from p2pagent.files import write_atomically
+
+EXAMPLE = "p2pagent report results --out report.html"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="the output folder of a run")
+    parser.add_argument("--out", type=Path, metavar="FILE", help="default: DIR/report.html")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    from p2pagent.reports.page import OPENING, render_page
+    from p2pagent.results import read_results
+
+    results = read_results(arguments.folder)
+    path = arguments.out or arguments.folder / "report.html"
+    _check_out(path, OPENING.encode())
+    page = render_page(results, title=arguments.folder.resolve().name)
+    write_atomically(path, page.encode(errors="replace"))
+    print(f"wrote {path}")
+    return 0
+
+
+def _check_out(path: Path, opening: bytes) -> None:
+    """A slip of the hand must not cost a table or a result."""
+    if not path.exists():
+        return
+    if path.is_file():
+        with path.open("rb") as file:
+            if file.read(len(opening)) in (b"", opening):
+                return
+    raise InputError(f"{path}: exists, and is no earlier report; give --out a new file")
