@@ -13,6 +13,8 @@ def audited(network: Network, farewell: Farewell, bound: float | None) -> Outcom
     """`bound` is None where the audit can speak only of the gradient."""
     missing = network.graph.outside(farewell.members)
     tolerance = network.training.tolerance
+    if not network.model.is_built_in:  # A small gradient is a distance only if the loss is convex.
+        bound = None
     if farewell.ending == Ending.STALLED:
         reached = f"at {bound:.1e}, " if bound is not None and bound < 1e90 else ""
         reason = (
@@ -20,11 +22,23 @@ def audited(network: Network, farewell: Farewell, bound: float | None) -> Outcom
             f"{_stall_advice(network)}"
         )
         return Outcome("limit", reason, 3, missing, bound if reached else None)
-    claim = "the gradient is below" if bound is None else "the distance to the optimum is below"
+    claim = _claim(network, farewell.members.bit_count())
     if missing:
-        reason = f"{claim} {tolerance:g}, without the data of {listed(missing)}"
+        reason = f"{claim}, without the data of {listed(missing)}"
         return Outcome("partial", reason, 3, missing, bound)
-    return Outcome("converged", f"{claim} {tolerance:g}", 0, (), bound)
+    return Outcome("converged", claim, 0, (), bound)
+
+
+def _claim(network: Network, members: int) -> str:
+    tolerance = network.training.tolerance
+    if network.model.is_built_in:
+        return f"the distance to the optimum is below {tolerance:g}"
+    if not network.l2:
+        return f"the gradient is below {tolerance:g}"
+    return (
+        f"the gradient is below {members * network.l2 * tolerance:g}, so if the loss is convex, "
+        f"the distance to the optimum is below {tolerance:g}"
+    )
 
 
 def _stall_advice(network: Network) -> str:
@@ -34,6 +48,11 @@ def _stall_advice(network: Network) -> str:
         return 'plain mini-batches leave a noise floor: use schedule = "async"'
     if network.training.step_size or network.training.penalty:
         return "remove training.step_size and training.penalty, so that they are chosen for you"
+    if not network.model.is_built_in:
+        return (
+            "raise training.tolerance or model.l2, and check that the loss is smooth and its "
+            "gradient right"
+        )
     return (
         "raise training.tolerance or model.l2, set data.standardize = true, "
         "and check that every class has rows"

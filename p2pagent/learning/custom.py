@@ -1,21 +1,27 @@
 """A user's own objective: loss = "package.module:factory"."""
 
 import importlib
-from collections.abc import Mapping, Sequence
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from types import ModuleType
 from typing import Any, Protocol
 
 import numpy as np
 
 from p2pagent.arrays import Floats, Integers
 from p2pagent.config import Label
+from p2pagent.config.checks import near_match
 from p2pagent.curvature import Curvature, Dense, Form, LowRank
 from p2pagent.curvature.form import MAX_FULL_SIZE
+from p2pagent.curvature.low_rank import MAX_RANK
 from p2pagent.errors import InputError, TrainingError
 from p2pagent.learning.linear import largest_eigenvalue
 from p2pagent.learning.objective import Bend
 from p2pagent.limits import MAX_WEIGHTS
 
 _NUDGE = 1e-5  # for finite differences of the gradient
+_MOST_ENTRIES = 2**20  # in the axes that stand for a large Hessian
 
 
 class Model(Protocol):
@@ -34,14 +40,14 @@ def load_model(
     loss: str, features: Sequence[str], classes: Sequence[Label] | None, options: Mapping[str, Any]
 ) -> Model:
     """Call `factory(features, classes, **options)`."""
-    module, _, name = loss.partition(":")
-    try:
-        factory = getattr(importlib.import_module(module), name)
-    except Exception as error:
-        raise InputError(
-            f"model.loss: cannot load {loss}: {error}; "
-            "install that package, or add its folder to PYTHONPATH"
-        ) from error
+    module_name, _, name = loss.partition(":")
+    module = _import(module_name)
+    factory = getattr(module, name, None)
+    if factory is None:
+        known = [key for key, value in vars(module).items() if callable(value) and key[0] != "_"]
+        fix = near_match(name, known) if known else "define it there"
+        place = getattr(module, "__file__", None) or module_name
+        raise InputError(f"model.loss: {place} has no {name!r}; {fix}")
     try:
         model: Model = factory(list(features), classes and list(classes), **options)
     except Exception as error:
@@ -50,6 +56,27 @@ def load_model(
             "correct the factory or model.options"
         ) from error
     return model
+
+
+def _import(name: str) -> ModuleType:
+    """The current folder counts too, but last, so that it hides no installed package."""
+    if (here := str(Path.cwd())) not in sys.path:
+        sys.path.append(here)
+    try:
+        return importlib.import_module(name)
+    except Exception as error:
+        absent = error.name if isinstance(error, ModuleNotFoundError) else None
+        if not f"{name}.".startswith(f"{absent}."):
+            raise InputError(
+                f"model.loss: importing {name} raised {error!r}; correct that module, "
+                "or install what it needs"
+            ) from error
+    if name.endswith(".py"):
+        raise InputError(f"model.loss: {name} names a file; leave out the .py")
+    raise InputError(
+        f"model.loss: no module {name} is installed or in the current folder, {here}; run this "
+        f"from the folder that holds {name.replace('.', '/')}.py, or add that one to PYTHONPATH"
+    )
 
 
 class CustomObjective:
@@ -98,25 +125,45 @@ class CustomObjective:
         return factor * value + self._l2 * float(w @ w) / 2, factor * gradient + self._l2 * w
 
     def curvature(self, w: Floats) -> Curvature:
-        if self.size > MAX_FULL_SIZE:
-            return LowRank.isotropic(self.size, max(self._steepest(w) / 4, 1e-12))
-        gradient = self.evaluate(w)[1]
-        changes = np.array([self.evaluate(w + _NUDGE * e)[1] - gradient for e in np.eye(self.size)])
-        if not np.isfinite(changes).all():
-            raise TrainingError("the gradient is not finite near the current weights")
-        values, axes = np.linalg.eigh((changes + changes.T) / (2 * _NUDGE))
-        # ADMM needs a penalty that outweighs any negative curvature.
-        floor = max(-2 * values[0], 1e-6 * np.abs(values).max(), self._l2, 1e-12)
-        return Dense((axes * np.maximum(np.abs(values), floor)) @ axes.T)
+        """The Hessian, or its steepest part, made positive and stiff enough for ADMM.
+
+        The penalty has to outweigh negative curvature, so those axes count double. They turn as
+        the weights move, so no axis is left much softer than they are.
+        """
+        whole = self.size <= MAX_FULL_SIZE
+        times_hessian = self._hessian_at(w)
+        basis = np.eye(self.size) if whole else _steep_subspace(times_hessian, self.size)
+        block = np.array([times_hessian(direction) for direction in basis]) @ basis.T
+        values, axes = np.linalg.eigh((block + block.T) / 2)
+        floor = max(-values[0] / 2, 1e-6 * np.abs(values).max(), self._l2, 1e-12)
+        if not whole:  # The axes that were left out are at most about this steep.
+            floor = max(floor, np.abs(values).min() / 2)
+        values = np.maximum(np.maximum(values, -2 * values), floor)
+        rows = np.sqrt(values - floor)[:, None] * (axes.T @ basis)
+        return self.form.kind.of_rows(rows, np.full(self.size, floor))
 
     def smoothness(self) -> float:
-        return 2 * self._steepest(self._start)
+        return 2 * largest_eigenvalue(self._hessian_at(self._start), self.size, steps=15)
 
-    def _steepest(self, w: Floats) -> float:
+    def _hessian_at(self, w: Floats) -> Callable[[Floats], Floats]:
         gradient = self.evaluate(w)[1]
-        return largest_eigenvalue(
-            lambda v: (self.evaluate(w + _NUDGE * v)[1] - gradient) / _NUDGE, self.size, steps=15
-        )
+
+        def times(direction: Floats) -> Floats:
+            change = self.evaluate(w + _NUDGE * direction)[1] - gradient
+            if not np.isfinite(change).all():
+                raise TrainingError("the gradient is not finite near the current weights")
+            return change / _NUDGE
+
+        return times
 
     def bend(self, w: Floats, coordinates: Integers) -> Bend:
         return Bend(np.zeros((0, 0)), trace=0.0, reach=0.0)
+
+
+def _steep_subspace(times_hessian: Callable[[Floats], Floats], size: int) -> Floats:
+    """Orthonormal rows that nearly span the Hessian's steepest axes, by subspace iteration."""
+    count = max(1, min(MAX_RANK, _MOST_ENTRIES // size))
+    basis = np.random.default_rng(0).standard_normal((count, size)) / np.sqrt(size)
+    for _ in range(2):
+        basis = np.linalg.qr(np.transpose([times_hessian(row) for row in basis])).Q.T
+    return basis
