@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from p2pagent.agent.averaging import AveragingAgent
 from p2pagent.agent.interface import Event, Output, Status
+from p2pagent.api.inputs import NetworkSource, load_network
 from p2pagent.api.vectors import Vector, check_alike, read_vector, vector_from
 from p2pagent.arrays import Floats
-from p2pagent.config import Address, Network, load_network
+from p2pagent.config import Address, Network
 from p2pagent.errors import InputError
 from p2pagent.results import Wire
 from p2pagent.runtime import Transport, drive
@@ -38,7 +39,7 @@ class Average:
 
 
 def average(
-    network: Network | str | Path,
+    network: NetworkSource,
     vectors: Mapping[str, ArrayLike | None] | None = None,
     *,
     on_event: OnEvent | None = None,
@@ -48,11 +49,10 @@ def average(
     Name one agent to take part from this machine, or all to try it locally. An agent whose vector
     is None reads its `data` file; by default, all agents do.
     """
-    folder = Path() if isinstance(network, Network) else Path(network).parent
-    network = network if isinstance(network, Network) else load_network(network)
+    network = load_network(network)
     given = dict.fromkeys(network.agents) if vectors is None else vectors
-    if not given:
-        raise InputError("vectors is empty; name at least one agent of the network")
+    if not isinstance(given, Mapping) or not given:
+        raise InputError('vectors go by agent; give a dict, such as {"a0": [1.0, 2.0]}')
     private = {name: _vector(network, name, values) for name, values in given.items()}
     check_alike(private)
     if len(private) == len(network.agents):
@@ -62,7 +62,7 @@ def average(
             check_ports(network, name)
     allow_many_descriptors()
     with ExitStack() as stack:
-        runs = {name: _Run(network, name, private[name], folder, stack) for name in private}
+        runs = {name: _Run(network, name, private[name], stack) for name in private}
         return _run_together(runs, network, on_event or (lambda name, event: None))
 
 
@@ -78,13 +78,11 @@ def _on_free_ports(network: Network) -> Network:
 
 
 class _Run:
-    def __init__(
-        self, network: Network, name: str, vector: Vector, folder: Path, stack: ExitStack
-    ) -> None:
+    def __init__(self, network: Network, name: str, vector: Vector, stack: ExitStack) -> None:
         self._vector = vector
         incarnation = int.from_bytes(os.urandom(4))
         self._agent = AveragingAgent(network, name, vector.values, incarnation, vector.keys)
-        secret_key = read_secret_key(network, name, folder)
+        secret_key = read_secret_key(network, name, Path())
         transport = Transport(network, name, self._agent.frame_limit, secret_key)
         self.transport = stack.enter_context(transport)
 

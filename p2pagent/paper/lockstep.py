@@ -74,7 +74,7 @@ class _Ending:
     def go_on(self) -> Mask:
         """An agent stops when a neighbor has. Returns the links of those that do not."""
         self.running = self.running & self._links.reduce(np.minimum, self.running[self._links.far])
-        return np.take(self.running, self._links.near, axis=0)
+        return np.asarray(self.running[self._links.near])
 
     def observe(self, change: Floats, arriving: Mask) -> None:
         links = self._links

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import p2pagent
 from p2pagent.config import RoundsSettings, load_network
 from p2pagent.consensus.quantizers import QUANTIZERS
 from p2pagent.data import load_shard
@@ -15,7 +16,7 @@ from p2pagent.paper.meter import Meter
 from p2pagent.paper.problem import Problem
 from p2pagent.scaffold import graphs
 from p2pagent.simulation import Conditions, Crash, Cut, Simulation, draw_faults
-from tests.networks import problem_of, sent, statuses
+from tests.networks import flat, problem_of, sent, statuses
 
 TOLERANCE = 1e-4
 
@@ -258,3 +259,16 @@ def test_the_topologies_show_each_algorithm_on_the_reference_data(name, zooms):
     network = load_network(Path(__file__).parents[2] / "topologies" / f"{name}.toml")
     assert (network.training.schedule, network.quantization.zoom) == ("rounds", zooms)
     assert len(load_shard(network, "a9").train.rows) == 150
+
+
+@pytest.mark.slow
+def test_real_processes_reach_the_very_iterates_of_the_simulator():
+    problem = small(
+        training={"max_iterations": 5}, rounds={"zoom_every": 1}, quantization={"delta": 0.1}
+    )
+    data = {name: (shard.train.rows, shard.train.targets) for name, shard in problem.shards.items()}
+    simulated = problem.run()
+    for name, result in p2pagent.run(problem.network, data).items():
+        assert (result.status, result.exit_code) == ("limit", 0)
+        np.testing.assert_allclose(flat(result), flat(simulated[name]), rtol=0, atol=1e-12)
+        assert result.wire.sent.ip_bytes > result.wire.sent.payload_bytes > 0
