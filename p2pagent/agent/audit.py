@@ -9,8 +9,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from p2pagent.agent.echo import Census, WaveId
 from p2pagent.agent.farewell import Ending, Farewell
 from p2pagent.agent.penalty import graph_factor
@@ -31,7 +29,7 @@ class _Standing:
     """What a failed audit leaves with every agent."""
 
     shortfall: float = 1.0
-    best: float = 1e100  # the smallest gradient since the links last changed
+    best: float = 1e100  # the smallest shortfall since the links last changed
     strikes: int = 0
 
     def encode(self) -> bytes:
@@ -101,9 +99,8 @@ class Audit:
         finding = self._judge.weigh(self.candidate.values, evidence, census.members.bit_count())
         bound = exponent_above(finding.bound)
         before = _Standing() if census.disturbed else self._auditor.standing
-        gradient = float(np.linalg.norm(evidence.gradient))
-        if gradient < 0.9 * before.best:
-            standing = _Standing(finding.shortfall, gradient)
+        if finding.shortfall < 0.9 * before.best:
+            standing = _Standing(finding.shortfall, finding.shortfall)
         else:
             standing = _Standing(finding.shortfall, before.best, before.strikes + 1)
         proven = level_of(bound) <= self._judge.tolerance

@@ -33,19 +33,19 @@ class Dense:
 
     @classmethod
     def mix(cls, parts: Sequence["Dense"], factor: float) -> "Dense":
-        return cls(factor * np.sum([part.matrix for part in parts], axis=0))
+        return cls(factor * sum((part.matrix for part in parts[1:]), parts[0].matrix))
 
     @cached_property
     def scales(self) -> Floats:
-        diagonal = np.diag(self.matrix)
+        diagonal = self.matrix.diagonal()
         return np.sqrt(np.maximum(diagonal, max(diagonal.max(initial=0) * 1e-40, 1e-100)))
 
     @cached_property
     def _unit_factor(self) -> Floats:
         """The factor after scaling to a unit diagonal, which is what limits its accuracy."""
-        unit = self.matrix / np.outer(self.scales, self.scales)
+        unit = self.matrix / self.scales / self.scales[:, None]
         for jitter in (JITTER, 2**4 * JITTER, 2**12 * JITTER, 2**28 * JITTER, 1.0):
-            np.fill_diagonal(unit, 1 + jitter)
+            unit.flat[:: len(unit) + 1] = 1 + jitter
             try:
                 return np.linalg.cholesky(unit).astype(np.float64, copy=False)
             except np.linalg.LinAlgError:
@@ -58,7 +58,7 @@ class Dense:
 
     @cached_property
     def inverse_factor(self) -> Floats:
-        return np.tril(np.linalg.inv(self._unit_factor)) / self.scales
+        return np.linalg.inv(self._unit_factor.T).T / self.scales  # Upper, so LU need not pivot.
 
     def _times(self, vector: Floats, matrix: Floats) -> Floats:
         return (vector.reshape(-1, len(matrix)) @ matrix).ravel()
@@ -117,7 +117,7 @@ class Dense:
         if level > 1 or np.abs(logs).max() > 120:
             raise ProtocolError("a curvature is out of range")
         factor = np.eye(width)
-        factor[np.tril_indices(width, -1)] = level * _read_with_outliers(
+        factor[np.tri(width, k=-1, dtype=bool)] = level * _read_with_outliers(
             reader, width * (width - 1) // 2
         )
         factor *= np.exp(logs)[:, None]
@@ -129,7 +129,7 @@ class Dense:
 def _write_with_outliers(writer: Writer, values: Floats) -> Writer:
     """Rows of collinear columns hold huge integers, which must not widen the code of the rest."""
     integers = values.astype(np.int64)
-    large = np.abs(integers) > 8 * (np.median(np.abs(integers)) + 1 if len(integers) else 1)
+    large = abs(integers) > 8 * np.exp(np.log1p(abs(values)).sum() / max(len(values), 1))
     writer.integers(large.astype(np.int64))
     return writer.integers(integers[large]).integers(integers[~large])
 

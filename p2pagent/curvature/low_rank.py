@@ -97,7 +97,7 @@ class LowRank:
     def write(self, writer: Writer) -> Writer:
         """The diagonal to the nearest power of two, and the directions relative to it."""
         logs = np.log2(self.diagonal)
-        centre = round(8 * float(np.median(logs)))
+        centre = round(8 * float(np.sort(logs)[len(logs) // 2]))
         octaves = np.rint(logs - centre / 8)
         writer.signed(centre).integers(octaves.astype(np.int64)).natural(len(self.directions))
         for direction in self.directions / 2 ** (octaves / 2 + centre / 16):

@@ -21,7 +21,7 @@ from p2pagent.learning.objective import Bend
 from p2pagent.limits import MAX_WEIGHTS
 
 _NUDGE = 1e-5  # for finite differences of the gradient
-_MOST_ENTRIES = 2**20  # in the axes that stand for a large Hessian
+_MOST_ENTRIES, _FEWEST_AXES = 2**22, 6  # in the basis that stands for a large Hessian
 
 
 class Model(Protocol):
@@ -130,14 +130,13 @@ class CustomObjective:
         The penalty has to outweigh negative curvature, so those axes count double. They turn as
         the weights move, so no axis is left much softer than they are.
         """
-        whole = self.size <= MAX_FULL_SIZE
-        times_hessian = self._hessian_at(w)
-        basis = np.eye(self.size) if whole else _steep_subspace(times_hessian, self.size)
-        block = np.array([times_hessian(direction) for direction in basis]) @ basis.T
+        whole, times_hessian = self.size <= MAX_FULL_SIZE, self._hessian_at(w)
+        basis, images = (_all_axes if whole else _lanczos)(times_hessian, self.size)
+        block = images @ basis.T
         values, axes = np.linalg.eigh((block + block.T) / 2)
         floor = max(-values[0] / 2, 1e-6 * np.abs(values).max(), self._l2, 1e-12)
-        if not whole:  # The axes that were left out are at most about this steep.
-            floor = max(floor, np.abs(values).min() / 2)
+        if not whole:  # The floor also stands for every axis that was not seen.
+            floor = max(floor, -2 * values[0], np.median(values) / 4)
         values = np.maximum(np.maximum(values, -2 * values), floor)
         rows = np.sqrt(values - floor)[:, None] * (axes.T @ basis)
         return self.form.kind.of_rows(rows, np.full(self.size, floor))
@@ -160,10 +159,22 @@ class CustomObjective:
         return Bend(np.zeros((0, 0)), trace=0.0, reach=0.0)
 
 
-def _steep_subspace(times_hessian: Callable[[Floats], Floats], size: int) -> Floats:
-    """Orthonormal rows that nearly span the Hessian's steepest axes, by subspace iteration."""
-    count = max(1, min(MAX_RANK, _MOST_ENTRIES // size))
-    basis = np.random.default_rng(0).standard_normal((count, size)) / np.sqrt(size)
-    for _ in range(2):
-        basis = np.linalg.qr(np.transpose([times_hessian(row) for row in basis])).Q.T
-    return basis
+def _all_axes(times_hessian: Callable[[Floats], Floats], size: int) -> tuple[Floats, Floats]:
+    basis = np.eye(size)
+    return basis, np.array([times_hessian(axis) for axis in basis])
+
+
+def _lanczos(times_hessian: Callable[[Floats], Floats], size: int) -> tuple[Floats, Floats]:
+    """Orthonormal rows that catch both ends of the Hessian's spectrum, and their images."""
+    random = np.random.default_rng(0)
+    count = min(max(_MOST_ENTRIES // size, _FEWEST_AXES), 2 * MAX_RANK)
+    basis, images = np.zeros((count, size)), np.zeros((count, size))
+    for k in range(count):
+        # The noise starts the search, and goes on with it if the Hessian has few distinct axes.
+        noise = random.standard_normal(size) * (1e-9 * np.linalg.norm(images[k - 1]) or 1.0)
+        direction = images[k - 1] + noise
+        for _ in range(2):  # Once is not enough in floating point.
+            direction -= basis @ direction @ basis
+        basis[k] = direction / np.linalg.norm(direction)
+        images[k] = times_hessian(basis[k])
+    return basis, images

@@ -138,7 +138,7 @@ class Channel:
             self.deadline = math.inf
         self._bundle()
         out = [self._hello()] if self._hello_due else []
-        if self._tag is not None:
+        if self._tag is not None and self._heard:  # Until then, the neighbor may have restarted.
             out += [frames.encode_packet(packet, self._tag) for packet in self._packets()]
         if self._refused or (self.is_open and self._heard and not self.backlog):
             self.deadline = math.inf

@@ -18,16 +18,60 @@ MAX_BITS = 62  # Magnitudes stay below 2**MAX_BITS.
 _HEAD_BITS = 6  # A Rice code's remainder width, or _SPARSE.
 _SPARSE = 63
 _SPARSE_DEPTH = 2
+_FEW = 64  # Shorter arrays are never coded as sparse.
 
 
 def encode_integers(values: Integers) -> bytes:
-    signs = (values[values != 0] < 0).view(np.uint8)
-    return np.packbits(np.concatenate([*_magnitudes(abs(values), _SPARSE_DEPTH), signs])).tobytes()
+    return _encode_few(values.tolist()) if 0 < len(values) < _FEW else _encode_many(values)
 
 
 def decode_integers(data: bytes, count: int) -> Integers:
     if len(data) > 9 * count + 16:
         raise ProtocolError("more bytes than these integers can need")
+    return _decode_few(data, count) if 0 < count < _FEW else _decode_many(data, count)
+
+
+def _width(total: float, count: int) -> int:
+    """The best remainder for a geometric distribution. The quotients then average under 2."""
+    return max(int(total / count + 0.4).bit_length() - 1, 0)
+
+
+def _encode_few(values: list[int]) -> bytes:
+    """The same code as `_encode_many`, in plain Python, which is quicker for a few values."""
+    magnitudes = [abs(value) for value in values]
+    width = _width(sum(magnitudes), len(values))
+    remainders = [bin(each | 1 << width)[: -width - 1 : -1] for each in magnitudes]
+    quotients = ["0" * (each >> width) + "1" for each in magnitudes]
+    signs = ["01"[value < 0] for value in values if value]
+    bits = "".join([f"{width:0{_HEAD_BITS}b}", *remainders, *quotients, *signs])
+    return (int(bits, 2) << -len(bits) % 8).to_bytes((len(bits) + 7) // 8)
+
+
+def _decode_few(data: bytes, count: int) -> Integers:
+    bits = bin(int.from_bytes(b"\1" + data))[3:]
+    width = int(bits[:_HEAD_BITS] or "0", 2)
+    *quotients, rest = bits[_HEAD_BITS + count * width :].split("1", count)
+    if len(quotients) < count:
+        raise ProtocolError("the integers are cut off")
+    values, signs = [], 0
+    for place, quotient in enumerate(quotients):
+        start = _HEAD_BITS + place * width
+        value = len(quotient) << width | int(bits[start : start + width][::-1] or "0", 2)
+        if value >> MAX_BITS:
+            raise ProtocolError("an integer is too large")
+        values.append(-value if rest[signs : signs + 1] == "1" else value)
+        signs += value > 0
+    if not 0 <= len(rest) - signs < 8 or "1" in rest[signs:]:
+        raise ProtocolError("too few or too many bits after the integers")
+    return np.array(values, np.int64)
+
+
+def _encode_many(values: Integers) -> bytes:
+    signs = (values[values != 0] < 0).view(np.uint8)
+    return np.packbits(np.concatenate([*_magnitudes(abs(values), _SPARSE_DEPTH), signs])).tobytes()
+
+
+def _decode_many(data: bytes, count: int) -> Integers:
     bits = _BitReader(data)
     values = _read_magnitudes(bits, count, _SPARSE_DEPTH)
     (places,) = values.nonzero()
@@ -38,7 +82,7 @@ def decode_integers(data: bytes, count: int) -> Integers:
 
 
 def _magnitudes(values: Integers, depth: int) -> list[Bits]:
-    if depth == 0 or len(values) < 16 or np.count_nonzero(values) > 0.4 * len(values):
+    if depth == 0 or len(values) < _FEW or np.count_nonzero(values) > 0.4 * len(values):
         return _rice(values)
     (places,) = values.nonzero()
     return [
@@ -69,8 +113,7 @@ def _read_magnitudes(bits: "_BitReader", count: int, depth: int) -> Integers:
 def _rice(values: Integers) -> list[Bits]:
     if len(values) == 0:
         return []
-    # For a geometric distribution, this is the best width; the quotients average under 2.
-    width = max(int(values.sum(dtype=np.float64) / len(values) + 0.4).bit_length() - 1, 0)
+    width = _width(float(values.sum(dtype=np.float64)), len(values))
     ends = ((values >> width) + 1).cumsum()
     unary = np.zeros(ends[-1], np.uint8)
     unary[ends - 1] = 1

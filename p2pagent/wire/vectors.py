@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -46,7 +45,7 @@ class Quantized:
     def level(self) -> float:
         return level_of(self.exponent)
 
-    @cached_property
+    @property
     def values(self) -> Floats:
         return self.integers * self.level
 
@@ -56,6 +55,6 @@ class Quantized:
     @classmethod
     def read(cls, reader: Reader, size: int) -> "Quantized":
         vector = cls(read_exponent(reader), reader.integers(size))
-        if np.abs(vector.values).max(initial=0) > LARGEST:
+        if vector.level > LARGEST / 2**63 and abs(vector.values).max(initial=0) > LARGEST:
             raise ProtocolError("a vector is out of range")
         return vector

@@ -6,18 +6,26 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from p2pagent.errors import ProtocolError
+from p2pagent.wire import integers
 from p2pagent.wire.integers import MAX_BITS, decode_integers, encode_integers
 
 ANY = st.integers(-(2**MAX_BITS) + 1, 2**MAX_BITS - 1)
 MOSTLY_ZERO = st.sampled_from([0] * 12 + [1, -1, 2, 1000])
 ARRAYS = st.one_of(
-    st.lists(ANY, max_size=40), st.lists(st.integers(-9, 9)), st.lists(MOSTLY_ZERO, min_size=16)
+    st.lists(ANY, max_size=40), st.lists(st.integers(-9, 9)), st.lists(MOSTLY_ZERO, min_size=64)
 ).map(lambda values: np.array(values, np.int64))
 
 
 @given(ARRAYS)
 def test_integers_come_back_exactly(values):
     assert decode_integers(encode_integers(values), len(values)).tolist() == values.tolist()
+
+
+@given(st.lists(st.integers(-(2**40), 2**40) | st.integers(-2, 2), min_size=1, max_size=63))
+def test_plain_python_and_numpy_speak_the_same_code(values):
+    coded = integers._encode_few(values)
+    assert coded == integers._encode_many(np.array(values))
+    assert integers._decode_many(coded, len(values)).tolist() == values
 
 
 @given(ARRAYS.filter(len), st.data())

@@ -1,0 +1,93 @@
+import pytest
+
+from p2pagent.scaffold import graphs
+from p2pagent.simulation import Crash, Cut, Pause
+from tests.networks import awkward, sent, statuses
+from tests.trials import run_trial
+
+MIDWAY, TIMEOUT = 0.03, 60
+
+
+@pytest.mark.parametrize(
+    "outages",
+    [
+        [Crash("a2", MIDWAY, 5, keeps_checkpoint=True)],
+        [Crash("a2", MIDWAY, 5, keeps_checkpoint=False)],
+        [Crash(f"a{k}", MIDWAY, 10 * k + 1) for k in range(5)],
+        [Crash("a2", 0.001, 600)],
+        [Cut((("a0", "a1"),), MIDWAY)],
+        [Cut((("a0", "a1"),), 0)],
+        [Cut((("a0", "a1"), ("a2", "a3")), MIDWAY, TIMEOUT - 5)],
+        [Pause("a2", MIDWAY, 5 * TIMEOUT)],
+        [Pause("a2", MIDWAY, TIMEOUT, frozen=True)],
+    ],
+    ids=[
+        "restart from a checkpoint",
+        "restart from nothing",
+        "everyone restarts",
+        "started minutes late",
+        "a link is cut for good",
+        "a link never comes up",
+        "a partition heals in time",
+        "a step longer than the timeout",
+        "frozen for a while",
+    ],
+)
+def test_the_result_is_still_the_full_one(outages):
+    problem = awkward(1, graphs.ring(5))
+    results = problem.run(outages=tuple(outages))
+    assert statuses(results) == {"converged"}
+    assert len(results) == 5
+    assert problem.distance(results) <= 1e-6
+
+
+def test_a_dead_agent_costs_one_timeout_and_even_the_farthest_names_it():
+    problem = awkward(0, graphs.path(6))
+    results = problem.run(outages=(Crash("a0", MIDWAY),))
+    assert {(r.status, r.exit_code, *r.missing) for r in results.values()} == {("partial", 3, "a0")}
+    assert problem.distance(results, without=["a0"]) <= 1e-6
+    assert all(TIMEOUT < result.seconds < TIMEOUT + 2 for result in results.values())
+
+
+def test_each_side_of_a_partition_reaches_its_own_optimum():
+    problem = awkward(0, graphs.path(5))
+    results = problem.run(outages=(Cut((("a1", "a2"),), MIDWAY),))
+    for side, others in ((["a0", "a1"], ["a2", "a3", "a4"]), (["a2", "a3", "a4"], ["a0", "a1"])):
+        assert [results[name].missing for name in side] == [others] * len(side)
+        assert problem.distance({name: results[name] for name in side}, without=others) <= 1e-6
+
+
+def test_a_crash_at_any_moment_ends_in_bounded_time_and_truthfully():
+    problem = awkward(0, graphs.ring(3))
+    end = max(result.seconds for result in problem.run().values())
+    for moment in [end * share / 12 for share in range(4, 10)] + [
+        end - k / 2000 for k in range(14)
+    ]:
+        results = problem.run(outages=(Crash("a1", moment),), horizon=3 * TIMEOUT)
+        for name in ("a0", "a2"):
+            assert results[name].status in ("converged", "partial")
+            assert problem.distance({name: results[name]}, results[name].missing) <= 1e-6
+
+
+def test_waiting_for_a_frozen_neighbor_is_nearly_silent():
+    problem = awkward(0, graphs.ring(5))
+    frozen = problem.run(outages=(Pause("a2", MIDWAY, 50, frozen=True),))
+    assert sent(frozen, "messages") < 2 * sent(problem.run(), "messages")
+
+
+def test_resuming_from_checkpoints_is_cheaper_than_starting_again():
+    problem = awkward(1, graphs.ring(5))
+    late = 0.8 * problem.run()["a0"].seconds
+
+    def steps_after_the_restart(keep):
+        crashes = tuple(Crash(name, late, 1, keeps_checkpoint=keep) for name in problem.shards)
+        return sum(result.steps for result in problem.run(outages=crashes).values())
+
+    assert steps_after_the_restart(True) < 0.7 * steps_after_the_restart(False)
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(20), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(20, 120))]
+)
+def test_seeded_faults(seed):
+    assert run_trial(seed) in ("converged", "partial")

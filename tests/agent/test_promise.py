@@ -1,0 +1,109 @@
+"""`converged` means within tolerance of scikit-learn's fit on the pooled rows."""
+
+import numpy as np
+import pytest
+from sklearn import datasets
+from sklearn.preprocessing import StandardScaler
+
+from p2pagent.data import Shard, Table
+from p2pagent.scaffold import graphs
+from tests.networks import Problem, awkward, flat, problem_of, statuses
+
+GRAPHS = {
+    "one": [],
+    "two": graphs.path(2),
+    "ring": graphs.ring(6),
+    "star": graphs.star(5),
+    "path": graphs.path(5),
+    "complete": graphs.complete(4),
+    "random": graphs.random_regular(8),
+}
+LOSSES = ["logistic", "softmax", "squared"]
+
+
+def assert_converged(problem, **conditions):
+    results = problem.run(**conditions)
+    assert statuses(results) == {"converged"}
+    assert problem.distance(results) <= problem.network.training.tolerance
+    return results
+
+
+@pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.parametrize(
+    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 24))]
+)
+def test_any_graph_seed_and_tolerance(graph, seed):
+    training = {"tolerance": [1e-2, 1e-4, 1e-6, 1e-8][seed % 4], "seed": seed}
+    training["start"] = "random" if seed % 8 < 2 else "zero"
+    problem = awkward(seed, GRAPHS[graph], loss=LOSSES[seed % 3], training=training)
+    results = assert_converged(problem, seed=seed)
+    assert len({tuple(flat(result)) for result in results.values()}) == 1
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("batch_size", [1, 8])
+def test_mini_batches_leave_no_noise_floor(loss, batch_size):
+    assert_converged(awkward(1, graphs.ring(3), loss=loss, training={"batch_size": batch_size}))
+
+
+@pytest.mark.parametrize(
+    "sections",
+    [
+        {"model": {"intercept": False}},
+        {"model": {"reduction": "mean", "l2": 0.01}},
+        {"quantization": {"quantizer": "none"}},
+        {"quantization": {"delta": 10.0}},
+        {"training": {"step_size": 0.5, "penalty": 1.0}},
+    ],
+    ids=str,
+)
+def test_other_settings(sections):
+    assert_converged(awkward(2, graphs.ring(4), **sections))
+
+
+def test_without_l2_it_is_least_squares():
+    rows, targets = datasets.load_diabetes(return_X_y=True, scaled=False)
+    assert_converged(problem_of(rows, targets, "squared", graphs.ring(3), model={"l2": 0}))
+
+
+def test_without_shared_curvature():
+    rows, targets = datasets.make_classification(300, 6, random_state=0)
+    training = {"share_curvature": False}
+    assert_converged(problem_of(rows, targets, "logistic", graphs.ring(3), training=training))
+
+
+def test_a_wide_model_with_low_rank_curvature():
+    rows, targets = datasets.make_classification(200, 300, random_state=0)
+    assert_converged(problem_of(rows + 1, targets, "logistic", graphs.ring(3), model={"l2": 3.0}))
+
+
+@pytest.mark.parametrize(
+    ("load", "loss"), [(datasets.load_breast_cancer, "logistic"), (datasets.load_wine, "softmax")]
+)
+def test_raw_tables_sorted_by_label(load, loss):
+    rows, targets = load(return_X_y=True)
+    order = np.argsort(targets, kind="stable")
+    assert_converged(problem_of(rows[order], targets[order], loss, graphs.star(5)))
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+def test_standardizing_matches_scikit_learn_and_the_model_takes_raw_rows(intercept):
+    rows, targets = datasets.load_wine(return_X_y=True)
+    rows[:, 3] = 0.1
+    scaler = StandardScaler(with_mean=intercept).fit(rows)
+    common = {"loss": "softmax", "pairs": graphs.path(4), "model": {"intercept": intercept}}
+    optimum = problem_of(scaler.transform(rows), targets, **common).optimum()
+    weights = optimum[:-3].reshape(3, -1) / scaler.scale_
+    expected = np.append(weights, optimum[-3:] - intercept * weights @ scaler.mean_)
+    results = problem_of(rows, targets, **common, data={"standardize": True}).run(loss=0.1)
+    assert statuses(results) == {"converged"}
+    assert max(np.linalg.norm(flat(result) - expected) for result in results.values()) <= 1e-6
+
+
+def test_columns_are_matched_by_name_and_reported_in_each_agents_own_order():
+    problem = awkward(0, graphs.path(2))
+    table = problem.shards["a1"].train
+    flipped = Table(("X3", "X2", "X1", "X0"), table.rows[:, ::-1], table.targets)
+    results = Problem(problem.network, problem.shards | {"a1": Shard(flipped)}).run()
+    assert results["a1"].features == ["X3", "X2", "X1", "X0"]
+    assert results["a1"].weights[::-1] == pytest.approx(problem.optimum()[:-1], abs=1e-6)

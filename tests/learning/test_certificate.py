@@ -1,0 +1,37 @@
+import functools
+import operator
+
+import numpy as np
+import pytest
+
+from p2pagent.learning import Judge, Task
+from p2pagent.reports.pooled import pooled_optimum
+from p2pagent.scaffold import graphs
+from p2pagent.wire import Reader, Writer
+from tests.networks import awkward
+
+
+@pytest.mark.parametrize("share", [True, False])
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("loss", ["logistic", "softmax", "squared"])
+def test_the_bound_holds_at_any_distance_and_passes_near_the_optimum(loss, intercept, share):
+    problem = awkward(1, graphs.path(3), loss=loss, model={"intercept": intercept})
+    tasks = [Task(problem.network, shard.train) for shard in problem.shards.values()]
+    judges = [Judge(task.objective, 1e-5, problem.network.l2, 3, share=share) for task in tasks]
+    optimum, oracle = pooled_optimum(problem.network, tasks), problem.optimum()
+    random, bounds = np.random.default_rng(0), []
+    flattest = np.linalg.eigh(
+        sum(task.objective.bend(optimum, np.arange(len(optimum))).block for task in tasks)
+    ).eigenvectors[:, 0]
+    for distance in 10.0 ** np.arange(1, -13, -1):
+        for direction in (flattest, random.standard_normal(len(optimum))):
+            candidate = optimum + distance * direction
+            coded = [bytes(j.write(Writer(), j.gather(candidate), 1)) for j in judges]
+            total = functools.reduce(operator.add, (judges[0].read(Reader(c)) for c in coded))
+            finding = judges[0].weigh(candidate, total, 3)
+            model = candidate + (finding.correction.values if finding.correction else 0)
+            error = np.linalg.norm(np.append(*tasks[0].coefficients(model))[: len(oracle)] - oracle)
+            assert error <= finding.bound + 1e-9  # The oracle's own accuracy.
+            bounds.append(finding.bound)
+    assert bounds[-2] < 1e-5 or not share
+    assert min(bounds) < 1e-2
