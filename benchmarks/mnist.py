@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from benchmarks import flower
+from benchmarks import flower, mnist_ours
 from benchmarks.errors import BenchmarkError
 from benchmarks.measurement import Measurement
 from benchmarks.mnist_data import SPLITS, Mnist, Split, load_mnist
@@ -52,6 +52,23 @@ def _flower_row(mnist: Mnist, split: Split) -> list[str]:
     return [split, name, f"{accuracy:.1%}", size(measured.bytes), str(tuned)]
 
 
+def _our_row(split: Split, run: mnist_ours.Milestones) -> list[str]:
+    return [
+        split,
+        "p2pagent, simulated",
+        f"{run.accuracy:.1%}",
+        size(run.accurate.ip_bytes),
+        "defaults",
+    ]
+
+
+def _coding_row(mnist: Mnist, split: Split, run: mnist_ours.Milestones) -> list[str]:
+    exact, sent = mnist_ours.run(mnist, split, "none").close, run.close
+    bits = 8 * sent.payload_bytes / sent.messages / mnist.pooled_weights.size
+    counts = [f"{sent.messages:,}", f"{exact.messages:,}", f"{sent.messages / exact.messages:.2f}"]
+    return [split, f"{bits:.2f}", *counts, size(sent.ip_bytes), size(exact.ip_bytes)]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.mnist", description=__doc__)
     parser.add_argument("--splits", nargs="+", choices=SPLITS, default=SPLITS)
@@ -59,8 +76,13 @@ def main() -> None:
     require_namespaces()
     mnist = load_mnist()
     rows = [["pooled", "scikit-learn, C = 1", f"{mnist.pooled_accuracy:.1%}", "", ""]]
-    rows += [_flower_row(mnist, split) for split in arguments.splits]
-    print(markdown(["Split", "Run", "Test accuracy", "Bytes", "Settings"], rows))
+    ours = {split: mnist_ours.run(mnist, split, "symmetric") for split in arguments.splits}
+    for split, run in ours.items():
+        rows += [_flower_row(mnist, split), _our_row(split, run)]
+    print(markdown(["Split", "Run", "Test accuracy", "Bytes", "Settings"], rows), flush=True)
+    header = ["Split", "Bits a weight", "Messages", "In float64", "Ratio", "Bytes", "In float64"]
+    print(f"\nTo within {mnist_ours.CLOSE:.0%} of the pooled weights:\n")
+    print(markdown(header, [_coding_row(mnist, split, run) for split, run in ours.items()]))
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ from p2pagent.wire import Kind, Message
 _RELAXATION = 0.94  # β. Only a convex loss bears more than the paper's ½.
 _WORTH = 0.5  # at most 1, or the network could stall
 _LEAST_PATIENCE = 0.02  # seconds
-_ACCURACY = 0.2  # of a local solve, relative to the disagreement
+_ACCURACY = 0.3  # of a local solve, relative to the disagreement
 _MOST_TRIES = 25  # full gradients in one local solve
 
 

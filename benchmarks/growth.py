@@ -1,0 +1,92 @@
+"""How the cost grows with the agents, the weights and the rows."""
+
+import argparse
+import sys
+import time
+import tracemalloc
+
+import numpy as np
+from sklearn.datasets import make_classification
+
+from benchmarks.errors import BenchmarkError
+from benchmarks.problems import run_processes
+from benchmarks.report import markdown, size
+from p2pagent.scaffold import graphs
+from p2pagent.simulation import Conditions, Simulation
+from tests.networks import Problem, problem_of, sent, statuses
+
+STEPS = 20
+
+
+def _many(count: int) -> Problem:
+    rows, targets = make_classification(50 * count, 10, random_state=0)
+    return problem_of(rows, targets, "logistic", graphs.random_regular(count, 4))
+
+
+def agents() -> str:
+    lines = []
+    for count in (10, 100, 1000):
+        problem, started = _many(count), time.process_time()
+        results = problem.run()
+        seconds, messages = time.process_time() - started, sent(results, "messages")
+        lines.append(
+            [
+                f"{count:,}",
+                *statuses(results),
+                f"{problem.distance(results):.1e}",
+                f"{messages / (4 * count):.0f}",
+                f"{sent(results, 'payload_bytes') / messages:.0f} B",
+                f"{1e3 * seconds / messages:.2f} ms",
+            ]
+        )
+    header = ["Simulated agents", "Status", "Error", "Messages a link", "Payload", "CPU a message"]
+    return markdown(header, lines)
+
+
+def processes() -> str:
+    problem = _many(100)
+    launch, results = run_processes(problem, timeout_seconds=600)
+    seconds = launch.exited_at - launch.launched_at
+    line = [*statuses(results), f"{problem.distance(results):.1e}", size(launch.loopback_bytes)]
+    return markdown(
+        ["Processes", "Status", "Error", "Bytes", "Time"], [["100", *line, f"{seconds:.1f} s"]]
+    )
+
+
+def _step_cost(rows: int, weights: int) -> list[str]:
+    """Two agents' first steps, with their messages and curvature."""
+    random = np.random.default_rng(0)
+    table = random.standard_normal((2 * rows, weights)) / np.sqrt(weights)
+    problem = problem_of(table, random.integers(0, 2, 2 * rows), "logistic", graphs.path(2))
+    del table
+    tracemalloc.start()
+    simulation = Simulation(problem.network, problem.shards, Conditions())
+    while len(simulation.agents) < 2:
+        simulation.world.clock.advance(np.inf)
+    started, steps = time.process_time(), 0
+    while steps < STEPS and simulation.world.clock.advance(np.inf):
+        steps = sum(agent.progress().steps for agent in simulation.agents.values())
+    seconds, peak = time.process_time() - started, tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return [f"{weights:,}", f"{rows:,}", f"{1e3 * seconds / steps:.0f} ms", size(peak / 2)]
+
+
+def steps() -> str:
+    shapes = [(20, 10**5), (20, 10**6), (10**5, 20), (10**6, 20)]
+    header = ["Weights", "Rows an agent", "CPU a step", "Memory an agent, beyond its table"]
+    return markdown(header, [_step_cost(*shape) for shape in shapes])
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (agents, processes, steps)}
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.growth", description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    for name in parser.parse_args().parts:
+        print(parts[name](), end="\n\n", flush=True)
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except BenchmarkError as error:
+        sys.exit(f"error: {error}")

@@ -1,0 +1,53 @@
+"""p2pagent on MNIST, in the simulator, where an observer can stop it as Flower is stopped."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from benchmarks.errors import BenchmarkError
+from benchmarks.mnist_data import Mnist, Split
+from benchmarks.peers.local import Array
+from p2pagent.agent import Agent
+from p2pagent.config import load_network
+from p2pagent.data import load_shard
+from p2pagent.results import Traffic
+from p2pagent.simulation import Conditions, Simulation
+
+CLOSE = 0.01  # to the pooled fit, relative to its norm
+
+
+@dataclass(frozen=True)
+class Milestones:
+    """What had been sent when every agent first met each goal."""
+
+    accurate: Traffic
+    accuracy: float  # of the worst agent then
+    close: Traffic
+
+
+def run(mnist: Mnist, split: Split, quantizer: str) -> Milestones:
+    with TemporaryDirectory() as folder:
+        path = mnist.write_network(split, Path(folder), quantization={"quantizer": quantizer})
+        network = load_network(path)
+        shards = {name: load_shard(network, name) for name in network.agents}
+    simulation = Simulation(network, shards, Conditions())
+    world, pooled = simulation.world, mnist.pooled_weights
+    accurate, looked_at = None, 0
+    while world.clock.advance(np.inf):
+        sent = sum((world.wire(name).sent for name in network.agents), Traffic())
+        if sent.messages < looked_at + len(network.agents):
+            continue
+        looked_at, models = sent.messages, [_model(a) for a in simulation.agents.values()]
+        if accurate is None and (error := mnist.goal.worst_error(models)) <= mnist.goal.tolerance:
+            accurate = sent, mnist.pooled_accuracy - error
+        distance = max(np.linalg.norm(model - pooled) for model in models)
+        if accurate is not None and distance <= CLOSE * np.linalg.norm(pooled):
+            return Milestones(*accurate, close=sent)
+    raise BenchmarkError("the agents ended short of the goals")
+
+
+def _model(agent: Agent) -> Array:
+    weights, intercepts = agent.task.coefficients(agent.vector)
+    return np.vstack([weights.T, intercepts])
