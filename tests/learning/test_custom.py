@@ -1,12 +1,13 @@
 import itertools
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import p2pagent
 from p2pagent import InputError
-from p2pagent.learning.custom import load_model
+from p2pagent.learning.custom import CustomObjective, load_model
 
 LEAST_SQUARES = """
 import numpy as np
@@ -56,6 +57,20 @@ def test_a_convex_loss_ends_within_the_tolerance_of_its_optimum(width, training)
     optimum = np.linalg.solve(rows.T @ rows + 1.5 * np.eye(width), rows.T @ targets)
     assert result.status == "converged"
     assert np.linalg.norm(result.weights - optimum) <= 1e-6
+
+
+@pytest.mark.parametrize("size", [30, 200])
+def test_the_curvature_outweighs_a_slight_negative_one_among_steep_axes(size):
+    bends = np.concatenate([[-1.0], np.zeros(size - 16), np.geomspace(2, 1000, 15)])
+    saddle = SimpleNamespace(
+        initial_weights=lambda random: np.zeros(size),
+        loss_and_gradient=lambda w, rows, targets: (bends @ w**2 / 2, bends * w),
+    )
+    objective = CustomObjective(saddle, np.zeros((1, 1)), np.zeros(1), 0.0, seed=0, mean=False)
+    curvature = objective.curvature(np.zeros(size))
+    matrix = np.array([curvature.apply(axis) for axis in np.eye(size)])
+    assert 1.9 < matrix[0, 0] < 10
+    assert matrix[-1, -1] == pytest.approx(1000, rel=0.01)
 
 
 def test_without_l2_it_promises_only_a_small_gradient():
