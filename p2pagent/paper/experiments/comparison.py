@@ -1,6 +1,7 @@
 """Algorithm 2 against the baselines: Figure 2, Table III, and Table III on other data."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,10 +21,13 @@ from p2pagent.paper.problem import Problem
 
 SEEDS = 10
 _LEVEL = 1e-4
+_SAFE = f"{CARRIED}, α = {setting.SAFE_STEP:g} / L"
+_SAFE_ITERATIONS = 260  # Its shorter steps need more to reach the floor.
 _METHOD = (
     f"The reference data on the Petersen graph, from x = 0. Means over {SEEDS} seeds, each of "
     "which deals the rows to the agents anew and rotates the features. Every method's step is "
-    f"tuned on other seeds, over α L in {methods.STEPS}. Algorithm 2 has "
+    f"tuned on other seeds, over α L in {methods.STEPS}; the paper's bound is 2. "
+    "Algorithm 2 has "
     f"ρ = {setting.RESET_PENALTY:g} with z reset, and ρ = {setting.CARRY_PENALTY:g} with z carried "
     "over. Near-DGD and DGT get as many rounds as Algorithm 2 takes with z reset."
 )
@@ -57,12 +61,19 @@ def comparison() -> Finding:
         )
         for method in methods.EQUAL_BUDGET
     }
+    safe = replace(
+        tuning.trial(CARRIED, problem), steps=np.full(problem.shape[2], setting.SAFE_STEP)
+    )
+    errors[_SAFE] = setting.mean_over_seeds(
+        safe.follow(CARRIED, _SAFE_ITERATIONS).final_errors, SEEDS
+    )
     paper = np.array(list(published.TABLE_III.values())).T
     columns = {
         "Δ": tuning.levels,
         "Algorithm 2 (paper)": paper[2],
         CARRIED: errors[CARRIED],
         RESET: errors[RESET],
+        _SAFE: errors[_SAFE],
         "FTQC-DGD (paper)": paper[1],
         FTQC_DGD: errors[FTQC_DGD],
         "Near-DGD (paper)": paper[0],
@@ -75,7 +86,7 @@ def comparison() -> Finding:
         _METHOD,
         _comparison_claims(tuning.levels, errors, paper[2]),
         (
-            Table("comparison", f"Error after {methods.ITERATIONS} iterations", columns),
+            Table("comparison", "Asymptotic error", columns),
             Table("comparison-steps", "The budget, and each method's tuned α L", tuned),
         ),
     )
@@ -92,7 +103,7 @@ def _comparison_claims(levels: Floats, errors: Mapping[str, Floats], paper: Floa
     return [
         *(
             at_most(f"{ours}, is within the paper's error on every row", errors[ours], paper)
-            for ours in (CARRIED, RESET)
+            for ours in (CARRIED, RESET, _SAFE)
         ),
         *(
             at_most(f"{CARRIED}, beats {theirs} on every row", errors[CARRIED], errors[theirs])
