@@ -163,7 +163,7 @@ class AsyncSchedule:
         left = problem.precondition(residual)
         self.disagreement = math.sqrt(max([left @ left, *(gap @ gap for gap, _ in gaps)]))
         energy = sum(gap @ penalty.apply(gap) for gap, penalty in gaps)
-        return not gaps or residual @ left <= _ACCURACY**2 * energy or tries >= _MOST_TRIES
+        return not gaps or bool(residual @ left <= _ACCURACY**2 * energy) or tries >= _MOST_TRIES
 
     def _local_problem(self) -> _LocalProblem:
         if self._problem is None:

@@ -55,7 +55,8 @@ def _projected(update: Quantized, change: Floats) -> Quantized:
     integers = update.integers.astype(np.float64)
     if not integers.any():
         return update
-    return Quantized(exponent_of(integers @ change / (integers @ integers)), update.integers)
+    level = float(integers @ change / (integers @ integers))
+    return Quantized(exponent_of(level), update.integers)
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,8 @@ def summarize(
 ) -> Summary:
     """With a network whose data is all at hand, the summary has the distances too."""
     distances = _distances(network, results) if network else {}
-    names = list(network.agents) if network else list(results)
+    mentioned = {name for r in results.values() for name in (*r.wire.links, *r.missing)}
+    names = list(network.agents) if network else sorted({*results, *mentioned})
     present = [results[name] for name in names if name in results]
     absent = [name for name in names if name not in results]
     lines = tuple(

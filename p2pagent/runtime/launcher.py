@@ -18,8 +18,8 @@ from typing import Self
 
 from p2pagent.agent.interface import Event
 from p2pagent.config import Address, Network
-from p2pagent.config.checks import listed
-from p2pagent.data import Shard, name_key
+from p2pagent.data import Shard
+from p2pagent.data.agreement import check_features
 from p2pagent.errors import InputError
 from p2pagent.results import Result
 from p2pagent.results.storage import FILE_NAME
@@ -181,7 +181,7 @@ class Launcher:
             features[name] = answer.features
             if (address := self._network.agents[name].address) is not None:
                 self._addresses[name] = Address(address.host, address.port or answer.port)
-        _check_features(self._network, features)
+        check_features(self._network, features)
 
     def _mourn(self, name: str) -> Event:
         text = f"{self._fate(name)} without a result"
@@ -240,18 +240,3 @@ def _notices(written: Network, local: Network, out: Path | None) -> Iterator[tup
         if path.parent.name not in written.agents:
             text = f"is not in this network; {path} is left over from another run"
             yield path.parent.name, Event("left_over", text, warning=True)
-
-
-def _check_features(network: Network, features: Mapping[str, tuple[str, ...]]) -> None:
-    def source(name: str) -> str:
-        return str(network.agents[name].data or f"the data of {name}")
-
-    first, *others = features
-    for other in others:
-        for has, lacks in ((first, other), (other, first)):
-            known = {name_key(feature) for feature in features[lacks]}
-            if absent := [repr(each) for each in features[has] if name_key(each) not in known]:
-                raise InputError(
-                    f"{source(lacks)}: has no column {listed(absent)}, which {source(has)} has; "
-                    "add or rename it, or leave it out with data.ignore"
-                )

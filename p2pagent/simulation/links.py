@@ -7,7 +7,8 @@ from p2pagent.results import Traffic
 from p2pagent.simulation.conditions import Conditions
 
 # What ZeroMQ over TCP adds at the least, with every acknowledgement riding on data.
-_PACKET_BYTES, _PACKET_PAYLOAD, _CONNECTION_BYTES = 52, 1448, 479
+_PACKET_BYTES, _PACKET_PAYLOAD = 52, 1448
+_CONNECTION_BYTES = 390  # from each end, to open and to close
 
 
 @dataclass

@@ -131,7 +131,9 @@ def _read_rice(bits: "_BitReader", count: int, width: int) -> Integers:
         return values
     octets = np.zeros((count, 8), np.uint8)
     octets[:, : (width + 7) // 8] = np.packbits(remainders, axis=1, bitorder="little")
-    return values << width | octets.view("<i8")[:, 0]
+    values <<= width
+    values |= octets.view("<i8")[:, 0]
+    return values
 
 
 def _gaps(places: Integers) -> Integers:

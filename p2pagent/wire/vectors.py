@@ -47,7 +47,7 @@ class Quantized:
 
     @property
     def values(self) -> Floats:
-        return self.integers * self.level
+        return np.multiply(self.integers, self.level, dtype=np.float64)
 
     def write(self, writer: Writer) -> Writer:
         return writer.signed(self.exponent).integers(self.integers)

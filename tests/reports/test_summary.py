@@ -35,8 +35,10 @@ def test_the_summary_holds_the_true_distance_and_totals(run):
     assert summary.exit_code == 0
 
 
-def test_an_agent_without_a_result_is_named_and_spoils_the_exit_code(run):
-    summary = summarize(run[0], {name: r for name, r in run[1].items() if name != "a4"})
+@pytest.mark.parametrize("with_network", [True, False])
+def test_an_agent_without_a_result_is_named_and_spoils_the_exit_code(run, with_network):
+    results = {name: result for name, result in run[1].items() if name != "a4"}
+    summary = summarize(run[0] if with_network else None, results)
     assert (summary.total.status, summary.exit_code) == ("absent", 3)
     assert "No result from a4." in summary.text()
 

@@ -26,7 +26,7 @@ _SOURCES = {
 
 def render_page(results: Mapping[str, Result], title: str) -> str:
     summary, graph = summarize(None, results), graph_of(results)
-    absent = [name for name in graph.names if name not in results]
+    absent = [line.name for line in summary.agents if line.status == "absent"]
     figures = against_time(results), against_bytes(results), link_map(results, graph)
     body = tag(
         "body",
@@ -35,7 +35,7 @@ def render_page(results: Mapping[str, Result], title: str) -> str:
         tag("p", _facts(results), class_="facts"),
         tag("main", *figures, overhead_bars(summary)),
         tag("h2", "Agents, and what each sent"),
-        summary_table(summary, absent),
+        summary_table(summary),
         *([link_table(results, graph)] if graph.edges else []),
     )
     page = tag("html", _head(title), body, lang="en")

@@ -14,15 +14,14 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str | Element]]) -> Ele
     return tag("div", tag("table", head, body), class_="scroll")
 
 
-def summary_table(summary: Summary, absent: Sequence[str]) -> Element:
+def summary_table(summary: Summary) -> Element:
     """The total comes first, as a hundred agents would push it out of sight."""
     total = _cells(summary.total, summary.metric)
     shown = [title for title, cell in total.items() if cell]
     rows: list[list[str | Element]] = [[tag("b", "total"), "", *(total[each] for each in shown)]]
-    rows += [[name, _status("absent"), *[""] * len(shown)] for name in absent]
     for line in summary.agents:
-        cells = _cells(line, summary.metric)
-        rows.append([line.name, _status(line.status), *(cells[title] for title in shown)])
+        cells = {} if line.status == "absent" else _cells(line, summary.metric)
+        rows.append([line.name, _status(line.status), *(cells.get(each, "") for each in shown)])
     return table(["agent", "status", *shown], rows)
 
 

@@ -1,0 +1,114 @@
+"""The commands and the Python in the README and the docs, run as they are printed."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+import tomli_w
+from sklearn.datasets import load_breast_cancer
+
+from p2pagent.results import read_results
+from tests.runtime.ends import closed_port
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+# Blocks that other tests or .ci/run cover, or that need a cluster or minutes of benchmarking.
+ELSEWHERE = re.compile(
+    r"venv|docker|kubectl|unshare|benchmarks\.|p2pagent (agent|keygen|reproduce)"
+)
+
+
+def blocks(page, *languages):
+    found = re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+    return [(language, text) for language, text in found if language in languages]
+
+
+def runnable(page):
+    return [block for block in blocks(page, "sh", "python") if not ELSEWHERE.search(block[1])]
+
+
+def start(language, text, folder):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    return subprocess.Popen(
+        ["bash", "-ec", text] if language == "sh" else [sys.executable, "-c", text],
+        cwd=folder,
+        env=os.environ | {"PATH": path, "PYTHONPATH": str(ROOT)},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
+def finish(process):
+    output = process.communicate(timeout=600)[0]
+    assert process.returncode == 0, f"{process.args[-1]}\n{output}"
+    return output
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """The repository's examples on free ports, and the tables that the pages speak of."""
+    shutil.copytree(ROOT / "topologies", tmp_path / "topologies")
+    shutil.copytree(ROOT / "p2pagent/reference", tmp_path / "reference")
+    for file in (tmp_path / "topologies").glob("*.toml"):
+        text = re.sub(r"127\.0\.0\.1:\d+", "127.0.0.1:0", file.read_text())
+        file.write_text(text.replace("../p2pagent/reference", "../reference"))
+    cancer = load_breast_cancer(as_frame=True)
+    patients = cancer.data.iloc[:, :4].assign(
+        id=[f"p{row}" for row in cancer.data.index],
+        site=[("north", "south", "west")[row % 3] for row in cancer.data.index],
+        diagnosis=cancer.target_names[cancer.target],
+    )
+    patients.to_csv(tmp_path / "patients.csv", index=False)
+    patients[:3].to_csv(tmp_path / "new-patients.csv", index=False)
+    return tmp_path
+
+
+INIT = "p2pagent init study --data patients.csv --label diagnosis --ignore id --split-by site"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", filter(runnable, PAGES), ids=lambda page: page.name)
+def test_a_pages_commands_work_in_order(page, folder):
+    if page.name == "predict.md":
+        finish(start("sh", f"{INIT} && p2pagent simulate study/network.toml", folder))
+    for language, text in runnable(page):
+        finish(start(language, text, folder))
+        for made in folder.glob("study/network.toml"):
+            made.write_text(re.sub(r"127\.0\.0\.1:\d+", "127.0.0.1:0", made.read_text()))
+
+
+@pytest.mark.slow
+def test_the_guide_for_several_machines(folder):
+    page = ROOT / "docs/machines.md"
+    (_, keygen), (_, agent) = blocks(page, "sh")
+    keys = tomllib.loads(blocks(page, "toml")[0][1]) | {"data": {"label": "diagnosis"}}
+    finish(start("sh", INIT, folder))
+    for name, settings in keys["agents"].items():
+        (folder / name).mkdir()
+        shutil.copy(folder / "study" / f"{name}.csv", folder / name)
+        printed = finish(start("sh", keygen.replace("north", name), folder / name))
+        settings["public_key"] = re.search(r'public_key = "(.*)"', printed)[1]
+        if "address" in settings:
+            settings["address"] = f"127.0.0.1:{closed_port()}"
+    for name in keys["agents"]:
+        (folder / name / "network.toml").write_text(tomli_w.dumps(keys))
+    for process in [start("sh", agent.replace("north", n), folder / n) for n in keys["agents"]]:
+        finish(process)
+    assert read_results(folder / "west/results")["west"].status == "converged"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        file = page.parent / target if target else page
+        assert file.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
