@@ -30,6 +30,7 @@ services:
       prepare: {condition: service_completed_successfully}
     networks: [links]
     dns: ["127.0.0.1"]
+    dns_opt: ['timeout:1', 'attempts:1']
     volumes:
       - {type: bind, source: ./topologies/compose.toml, target: /network/topologies/compose.toml, read_only: true}
       - {type: bind, source: ./p2pagent/reference/a0.csv, target: /network/p2pagent/reference/a0.csv, read_only: true}
@@ -44,6 +45,7 @@ services:
       prepare: {condition: service_completed_successfully}
     networks: [links]
     dns: ["127.0.0.1"]
+    dns_opt: ['timeout:1', 'attempts:1']
     volumes:
       - {type: bind, source: ./topologies/compose.toml, target: /network/topologies/compose.toml, read_only: true}
       - {type: bind, source: ./p2pagent/reference/a1.csv, target: /network/p2pagent/reference/a1.csv, read_only: true}
@@ -58,6 +60,7 @@ services:
       prepare: {condition: service_completed_successfully}
     networks: [links]
     dns: ["127.0.0.1"]
+    dns_opt: ['timeout:1', 'attempts:1']
     volumes:
       - {type: bind, source: ./topologies/compose.toml, target: /network/topologies/compose.toml, read_only: true}
       - {type: bind, source: ./p2pagent/reference/a2.csv, target: /network/p2pagent/reference/a2.csv, read_only: true}
@@ -72,6 +75,7 @@ services:
       prepare: {condition: service_completed_successfully}
     networks: [links]
     dns: ["127.0.0.1"]
+    dns_opt: ['timeout:1', 'attempts:1']
     volumes:
       - {type: bind, source: ./topologies/compose.toml, target: /network/topologies/compose.toml, read_only: true}
       - {type: bind, source: ./p2pagent/reference/a3.csv, target: /network/p2pagent/reference/a3.csv, read_only: true}
@@ -86,6 +90,7 @@ services:
       prepare: {condition: service_completed_successfully}
     networks: [links]
     dns: ["127.0.0.1"]
+    dns_opt: ['timeout:1', 'attempts:1']
     volumes:
       - {type: bind, source: ./topologies/compose.toml, target: /network/topologies/compose.toml, read_only: true}
       - {type: bind, source: ./p2pagent/reference/a4.csv, target: /network/p2pagent/reference/a4.csv, read_only: true}
@@ -100,6 +105,7 @@ services:
       prepare: {condition: service_completed_successfully}
     networks: [links]
     dns: ["127.0.0.1"]
+    dns_opt: ['timeout:1', 'attempts:1']
     volumes:
       - {type: bind, source: ./topologies/compose.toml, target: /network/topologies/compose.toml, read_only: true}
       - {type: bind, source: ./p2pagent/reference/a5.csv, target: /network/p2pagent/reference/a5.csv, read_only: true}
@@ -114,6 +120,7 @@ services:
       prepare: {condition: service_completed_successfully}
     networks: [links]
     dns: ["127.0.0.1"]
+    dns_opt: ['timeout:1', 'attempts:1']
     volumes:
       - {type: bind, source: ./topologies/compose.toml, target: /network/topologies/compose.toml, read_only: true}
       - {type: bind, source: ./p2pagent/reference/a6.csv, target: /network/p2pagent/reference/a6.csv, read_only: true}
@@ -128,6 +135,7 @@ services:
       prepare: {condition: service_completed_successfully}
     networks: [links]
     dns: ["127.0.0.1"]
+    dns_opt: ['timeout:1', 'attempts:1']
     volumes:
       - {type: bind, source: ./topologies/compose.toml, target: /network/topologies/compose.toml, read_only: true}
       - {type: bind, source: ./p2pagent/reference/a7.csv, target: /network/p2pagent/reference/a7.csv, read_only: true}
@@ -142,6 +150,7 @@ services:
       prepare: {condition: service_completed_successfully}
     networks: [links]
     dns: ["127.0.0.1"]
+    dns_opt: ['timeout:1', 'attempts:1']
     volumes:
       - {type: bind, source: ./topologies/compose.toml, target: /network/topologies/compose.toml, read_only: true}
       - {type: bind, source: ./p2pagent/reference/a8.csv, target: /network/p2pagent/reference/a8.csv, read_only: true}
@@ -156,6 +165,7 @@ services:
       prepare: {condition: service_completed_successfully}
     networks: [links]
     dns: ["127.0.0.1"]
+    dns_opt: ['timeout:1', 'attempts:1']
     volumes:
       - {type: bind, source: ./topologies/compose.toml, target: /network/topologies/compose.toml, read_only: true}
       - {type: bind, source: ./p2pagent/reference/a9.csv, target: /network/p2pagent/reference/a9.csv, read_only: true}

@@ -53,6 +53,7 @@ class _Services:
             "networks": ["links"],
             # Docker would ask the host's resolver for a neighbor whose container is down.
             "dns": ["127.0.0.1"],
+            "dns_opt": ["timeout:1", "attempts:1"],
             "volumes": [*self._mounts(each.place for each in member.inputs), _results(member)],
         }
 

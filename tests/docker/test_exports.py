@@ -1,0 +1,116 @@
+"""Exported networks in real containers, left alone and disturbed."""
+
+import re
+
+import numpy as np
+import pytest
+
+from p2pagent.results import read_results
+from p2pagent.runtime.status import read_statuses
+from tests.deploy.sites import export, optimum, write_network, write_table
+from tests.docker.projects import docker, until
+from tests.networks import statuses
+
+pytestmark = pytest.mark.docker
+
+NAMES = ("a0", "a1", "a2")
+
+
+def assert_solved(project, names):
+    results = read_results(project.folder / "results")
+    assert set(results) == set(names)
+    assert statuses(results) == {"converged"}
+    for result in results.values():
+        assert np.linalg.norm(result.weights - optimum()) <= 1e-6
+    return results
+
+
+def test_rounds_run_with_keys_odd_names_and_an_agent_that_only_dials(tmp_path, project_in):
+    names = ("Zürich_Süd", "summary", "1")
+    write_table(tmp_path / "site" / "held out.csv", seed=9, rows=7)
+    network = write_network(
+        tmp_path / "site",
+        names,
+        keys=True,
+        agents={
+            "summary": {"data": "${HOME}: $x.csv"},
+            "1": {"address": None, "test": "held out.csv"},
+        },
+        training={"schedule": "rounds"},
+    )
+    assert export("compose", network, tmp_path / "my $out") == 0
+    project = project_in(tmp_path / "my $out", image="plain")
+    output = project.compose("up")
+    results = assert_solved(project, names)
+    assert results["1"].test.rows == 7
+    assert all(result.wire.sent.ip_bytes > 0 for result in results.values())
+    assert re.search(r"total +converged", output)
+
+
+@pytest.fixture
+def held(tmp_path, project_in):
+    """a2 dials a1, which dials a0. All are training, and cannot finish while a0 is held."""
+
+    def start(timeout_seconds):
+        network = write_network(
+            tmp_path / "site",
+            keys=True,
+            model={"loss": "tests.docker.held_loss:HeldLoss"},
+            links={"timeout_seconds": timeout_seconds},
+        )
+        assert export("compose", network, tmp_path / "out") == 0
+        project = project_in(tmp_path / "out", image="own loss")
+        (project.folder / "results" / "a0").mkdir(parents=True)
+        (project.folder / "results" / "a0" / "hold").touch()
+        project.compose("up", "--detach", *NAMES)
+        until(lambda: len(list(project.folder.glob("results/*/checkpoint.npz"))) == len(NAMES))
+        until(lambda: link_state(project, "a2", "a1") == link_state(project, "a1", "a2") == "up")
+        return project
+
+    return start
+
+
+def link_state(project, name, neighbor):
+    [status] = read_statuses(project.folder / "results" / name)
+    return status.links[neighbor].state
+
+
+def release_and_assert_solved(project):
+    (project.folder / "results" / "a0" / "hold").unlink()
+    assert [project.wait(name) for name in NAMES] == [0, 0, 0]
+    assert_solved(project, NAMES)
+
+
+def kill_and_restart(project, meanwhile=lambda: None):
+    docker("kill", project.container("a1"))
+    until(lambda: link_state(project, "a2", "a1") != "up")
+    meanwhile()
+    docker("start", project.container("a1"))
+    until(lambda: link_state(project, "a2", "a1") == "up")
+
+
+def test_a_killed_container_rejoins_also_from_a_new_ip_address(held):
+    project = held(timeout_seconds=300)
+    kill_and_restart(project)
+    assert "resuming from" in project.log("a1")
+
+    def take_its_address():  # Docker hands out the lowest that is free.
+        squatter = ["--label", project.label, "--network", project.network, "--entrypoint=sleep"]
+        docker("run", "--detach", *squatter, project.image, "600")
+
+    before = project.address("a1")
+    kill_and_restart(project, meanwhile=take_its_address)
+    assert project.address("a1") != before
+    release_and_assert_solved(project)
+    assert project.log("a2").count("linked to a1") >= 3
+
+
+def test_a_container_that_is_cut_off_and_reconnected_is_in_the_result(held):
+    project = held(timeout_seconds=30)
+    docker("network", "disconnect", project.network, project.container("a1"))
+    until(lambda: "up" not in (link_state(project, "a2", "a1"), link_state(project, "a1", "a2")))
+    docker("network", "connect", "--alias", "a1", project.network, project.container("a1"))
+    until(lambda: link_state(project, "a2", "a1") == "up")
+    release_and_assert_solved(project)
+    assert project.log("a1").count("started;") == 1
+    assert project.log("a2").count("linked to a1") >= 2
