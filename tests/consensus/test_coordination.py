@@ -1,3 +1,5 @@
+from itertools import islice
+
 import numpy as np
 import pytest
 from tvopt import costs, distributed_solvers, networks
@@ -62,3 +64,11 @@ def test_the_default_penalty_is_nearly_the_fastest(pairs):
         return scheme.average(y, np.full((len(y), 4), 1e-8)).rounds.mean()
 
     assert rounds(1) < 1.4 * min(map(rounds, (0.25, 0.5, 2, 4)))
+
+
+def test_quantized_iterates_end_in_a_small_cycle_and_not_at_rest():
+    graph = network_of(graphs.petersen()).graph
+    y = 5 * np.random.default_rng(0).standard_normal((10, 10))
+    late = [w for w, _ in islice(our_iterates(graph, y, 0.3, 0.01), 200, 220)]
+    movement = np.abs(np.diff(late, axis=0)).max(axis=(1, 2))
+    assert 1e-4 < movement.min() <= movement.max() < 0.01
