@@ -64,9 +64,10 @@ def _our_row(split: Split, run: mnist_ours.Milestones) -> list[str]:
 
 def _coding_row(mnist: Mnist, split: Split, run: mnist_ours.Milestones) -> list[str]:
     exact, sent = mnist_ours.run(mnist, split, "none").close, run.close
-    bits = 8 * sent.payload_bytes / sent.messages / mnist.pooled_weights.size
+    means = run.update_bytes, sent.payload_bytes / sent.messages
+    bits = [f"{8 * mean / mnist.pooled_weights.size:.2f}" for mean in means]
     counts = [f"{sent.messages:,}", f"{exact.messages:,}", f"{sent.messages / exact.messages:.2f}"]
-    return [split, f"{bits:.2f}", *counts, size(sent.ip_bytes), size(exact.ip_bytes)]
+    return [split, *bits, *counts, size(sent.ip_bytes), size(exact.ip_bytes)]
 
 
 def main() -> None:
@@ -80,7 +81,8 @@ def main() -> None:
     for split, run in ours.items():
         rows += [_flower_row(mnist, split), _our_row(split, run)]
     print(markdown(["Split", "Run", "Test accuracy", "Bytes", "Settings"], rows), flush=True)
-    header = ["Split", "Bits a weight", "Messages", "In float64", "Ratio", "Bytes", "In float64"]
+    header = ["Split", "Bits a weight", "With curvature", "Messages", "In float64", "Ratio"]
+    header += ["Bytes", "In float64"]
     print(f"\nTo within {mnist_ours.CLOSE:.0%} of the pooled weights:\n")
     print(markdown(header, [_coding_row(mnist, split, run) for split, run in ours.items()]))
 

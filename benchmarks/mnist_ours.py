@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest import mock
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from p2pagent.config import load_network
 from p2pagent.data import load_shard
 from p2pagent.results import Traffic
 from p2pagent.simulation import Conditions, Simulation
+from p2pagent.wire import Channel, Kind, Message
 
 CLOSE = 0.01  # to the pooled fit, relative to its norm
 
@@ -25,9 +27,22 @@ class Milestones:
     accurate: Traffic
     accuracy: float  # of the worst agent then
     close: Traffic
+    update_bytes: float  # the mean until then
 
 
 def run(mnist: Mnist, split: Split, quantizer: str) -> Milestones:
+    sizes, send = [], Channel.send
+
+    def send_and_measure(channel: Channel, message: Message) -> None:
+        if message.kind == Kind.UPDATE:
+            sizes.append(len(message.body))
+        send(channel, message)
+
+    with mock.patch.object(Channel, "send", send_and_measure):
+        return _watch(mnist, split, quantizer, sizes)
+
+
+def _watch(mnist: Mnist, split: Split, quantizer: str, sizes: list[int]) -> Milestones:
     with TemporaryDirectory() as folder:
         path = mnist.write_network(split, Path(folder), quantization={"quantizer": quantizer})
         network = load_network(path)
@@ -44,7 +59,7 @@ def run(mnist: Mnist, split: Split, quantizer: str) -> Milestones:
             accurate = sent, mnist.pooled_accuracy - error
         distance = max(np.linalg.norm(model - pooled) for model in models)
         if accurate is not None and distance <= CLOSE * np.linalg.norm(pooled):
-            return Milestones(*accurate, close=sent)
+            return Milestones(*accurate, close=sent, update_bytes=float(np.mean(sizes)))
     raise BenchmarkError("the agents ended short of the goals")
 
 

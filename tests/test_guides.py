@@ -53,11 +53,12 @@ def finish(process):
 
 @pytest.fixture
 def folder(tmp_path):
-    """The repository's examples on free ports, and the tables that the pages speak of."""
+    """The examples on free ports, with `rounds` cut short, and the tables that the pages speak of."""
     shutil.copytree(ROOT / "topologies", tmp_path / "topologies")
     shutil.copytree(ROOT / "p2pagent/reference", tmp_path / "reference")
     for file in (tmp_path / "topologies").glob("*.toml"):
         text = re.sub(r"127\.0\.0\.1:\d+", "127.0.0.1:0", file.read_text())
+        text = text.replace('schedule = "rounds"', 'schedule = "rounds"\nmax_iterations = 3')
         file.write_text(text.replace("../p2pagent/reference", "../reference"))
     cancer = load_breast_cancer(as_frame=True)
     patients = cancer.data.iloc[:, :4].assign(

@@ -67,7 +67,6 @@ class AsyncSchedule:
             training.step_size,
         )
         self._penalty = Penalty(network, setting.objective, setting.start)
-        self._code = update_code(network, setting.name, setting.objective.size)
         self._saved = dict(setting.snapshot.links) if setting.snapshot else {}
         self._links: dict[str, Dialogue] = {}
         self._problem: _LocalProblem | None = None
@@ -107,7 +106,7 @@ class AsyncSchedule:
         self._links[neighbor] = Dialogue(
             partial(self._neighborhood.send, neighbor),
             self._form,
-            self._code,
+            update_code(self._setting.network, self._setting.name, len(self.vector)),
             self._penalty.half,
             offer,
             accord,

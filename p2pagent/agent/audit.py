@@ -13,7 +13,7 @@ from p2pagent.agent.echo import Census, WaveId
 from p2pagent.agent.farewell import Ending, Farewell
 from p2pagent.agent.penalty import graph_factor
 from p2pagent.agent.schedule import Schedule
-from p2pagent.config import Graph
+from p2pagent.config import Network
 from p2pagent.learning import Evidence, Judge
 from p2pagent.learning.certificate import exponent_above
 from p2pagent.wire import Quantized, Reader, Writer
@@ -47,12 +47,15 @@ class Auditor:
     """Decides when an audit is due."""
 
     def __init__(
-        self, judge: Judge, schedule: Schedule, graph: Graph, end: Callable[[Farewell], None]
+        self, judge: Judge, schedule: Schedule, network: Network, end: Callable[[Farewell], None]
     ) -> None:
         self.judge, self.schedule, self.end = judge, schedule, end
         self.standing = _Standing()
+        self.may_stall = network.training.max_iterations is None  # Else that ends the run.
         # On a graph that mixes slowly, neighbors agree long before the network does.
-        self._threshold = judge.first_guess(schedule.vector) / (16 * max(graph_factor(graph), 0.5))
+        self._threshold = judge.first_guess(schedule.vector) / (
+            16 * max(graph_factor(network.graph), 0.5)
+        )
         self._last = 0  # the exchange after which the last audit came
         self._latest = _LEAST_INTERVAL
 
@@ -102,7 +105,9 @@ class Audit:
         if finding.shortfall < 0.9 * before.best:
             standing = _Standing(finding.shortfall, finding.shortfall)
         else:
-            standing = _Standing(finding.shortfall, before.best, before.strikes + 1)
+            standing = _Standing(
+                finding.shortfall, before.best, before.strikes + self._auditor.may_stall
+            )
         proven = level_of(bound) <= self._judge.tolerance
         if not proven and standing.strikes < _STRIKES:
             return standing.encode()

@@ -79,7 +79,7 @@ class Trainer:
             len(network.agents),
             share=training.share_curvature,
         )
-        self.auditor = Auditor(judge, schedule, network.graph, self._end)
+        self.auditor = Auditor(judge, schedule, network, self._end)
         return schedule
 
     def _end(self, farewell: Farewell) -> None:

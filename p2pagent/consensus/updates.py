@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from p2pagent.arrays import Floats
 from p2pagent.config import Network
@@ -12,6 +13,10 @@ from p2pagent.errors import TrainingError
 from p2pagent.wire import Quantized, Reader, Writer
 from p2pagent.wire.fields import LARGEST
 from p2pagent.wire.vectors import exponent_of
+
+_SHARE = 32  # A fit's coefficients travel as multiples of one over this.
+_FORGETTING = 0.25
+_LEAST_PREDICTED = 128  # weights; a smaller model gains less than the fit costs
 
 
 class Update(NamedTuple):
@@ -59,6 +64,43 @@ def _projected(update: Quantized, change: Floats) -> Quantized:
     return Quantized(exponent_of(level), update.integers)
 
 
+class Predicted:
+    """Codes only what the link's past does not foretell.
+
+    Late in a run, each change is much like the ones before. Both ends keep the last change and a
+    running mean, for each direction. The sender fits its change to those four, and sends the fit.
+    """
+
+    def __init__(self, inner: Integer) -> None:
+        self._inner = inner
+        self._past = np.zeros((4, inner.size))  # ours, our mean, theirs, their mean
+
+    def encode(self, change: Floats, *, first: bool) -> Update:
+        gram = self._past @ self._past.T
+        gram += (1e-3 * gram.trace() + 1e-300) * np.eye(4)
+        fit = np.linalg.solve(gram, self._past @ change)
+        shares = np.rint(np.clip(np.nan_to_num(fit) * _SHARE, -127, 127)).astype(np.int8)
+        forecast = self._forecast(shares, 0)
+        rest = self._inner.encode(change - forecast, first=first)
+        return Update(
+            shares.tobytes() + rest.body, self._note(forecast + rest.change, 0), rest.level
+        )
+
+    def decode(self, body: bytes) -> Floats:
+        rest = self._inner.decode(body[4:])
+        return self._note(self._forecast(np.frombuffer(body[:4], np.int8), 2) + rest, 2)
+
+    def _forecast(self, shares: NDArray[np.int8], sender: int) -> Floats:
+        """Term by term, the sender's first, so that both ends round alike."""
+        terms = (share / _SHARE * self._past[(sender + k) % 4] for k, share in enumerate(shares))
+        return sum(terms, np.zeros(self._inner.size))
+
+    def _note(self, change: Floats, sender: int) -> Floats:
+        self._past[sender] = change
+        self._past[sender + 1] += _FORGETTING * (change - self._past[sender + 1])
+        return change
+
+
 @dataclass(frozen=True)
 class Float64:
     """No quantization: the yardstick for what quantization buys."""
@@ -78,6 +120,7 @@ class Float64:
 
 
 def update_code(network: Network, name: str, size: int) -> UpdateCode:
+    """For one session of one link."""
     settings = network.quantization
     if settings.quantizer == "none":
         return Float64(size)
@@ -86,4 +129,5 @@ def update_code(network: Network, name: str, size: int) -> UpdateCode:
     coarseness = min(2.6, size**0.75 / 40)
     if not network.training.share_curvature:
         coarseness = 2.0**-7
-    return Integer(size, coarseness, network.agents[name].delta or settings.delta, settings.zoom)
+    code = Integer(size, coarseness, network.agents[name].delta or settings.delta, settings.zoom)
+    return Predicted(code) if size >= _LEAST_PREDICTED else code

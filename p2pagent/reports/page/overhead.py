@@ -13,7 +13,7 @@ _HEADING = "Payload against overhead"
 
 
 def overhead_bars(summary: Summary) -> Element:
-    total, lines = summary.total, summary.agents
+    total, lines = summary.total, tuple(line for line in summary.agents if line.status != "absent")
     if not total.ip_bytes:
         return figure(_HEADING, "", tag("p", "Nothing was sent.", class_="empty"))
     named = len(lines) <= _MOST_ROWS
