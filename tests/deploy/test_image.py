@@ -53,7 +53,8 @@ def test_a_users_loss_comes_along_with_what_it_imports_but_without_data(tmp_path
     (tmp_path / "clinic").mkdir()
     for name, text in (sources | unused).items():
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
+    monkeypatch.setattr(sys, "path", [*filter(None, sys.path)])
+    monkeypatch.chdir(tmp_path)
     files = image_files(make_plan(write_network(tmp_path, model={"loss": "clinic.losses:make"})))
     assert {name.removeprefix("image/") for name in files if "clinic" in name} == set(sources)
     added = dependencies(files) - set(PROJECT["dependencies"])
@@ -63,4 +64,4 @@ def test_a_users_loss_comes_along_with_what_it_imports_but_without_data(tmp_path
 def test_a_loss_that_cannot_be_loaded_is_refused(tmp_path, capsys):
     path = write_network(tmp_path, model={"loss": "nowhere_at_all:make"})
     assert export("compose", path, tmp_path / "out") == 2
-    assert "cannot load nowhere_at_all:make" in capsys.readouterr().err
+    assert "model.loss: no module nowhere_at_all" in capsys.readouterr().err
