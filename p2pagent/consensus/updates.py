@@ -16,6 +16,7 @@ from p2pagent.wire.vectors import exponent_of
 
 _SHARE = 32  # A fit's coefficients travel as multiples of one over this.
 _FORGETTING = 0.25
+_LEAST_CAPPED = 1000  # weights; from here on, an update takes one bit for each at most
 _LEAST_PREDICTED = 128  # weights; a smaller model gains less than the fit costs
 
 
@@ -37,22 +38,29 @@ class Integer:
 
     size: int
     coarseness: float  # the level, over the root mean square of the change
+    most_bytes: float
     delta: float | None
     zoom: bool
 
     def encode(self, change: Floats, *, first: bool) -> Update:
         if self.delta is not None and (first or not self.zoom):
-            update = Quantized.of(change, self.delta)
-        else:
-            level = self.coarseness * math.sqrt(change @ change / self.size)
-            update = _projected(Quantized.of(change, min(level, np.abs(change).max())), change)
-        return Update(bytes(update.write(Writer())), update.values, update.level)
+            return _written(Quantized.of(change, self.delta))
+        level = min(self.coarseness * math.sqrt(change @ change / self.size), abs(change).max())
+        while True:
+            update = _written(_projected(Quantized.of(change, level), change))
+            if len(update.body) <= self.most_bytes:
+                return update
+            level *= 1.1
 
     def decode(self, body: bytes) -> Floats:
         reader = Reader(body)
         change = Quantized.read(reader, self.size).values
         reader.end()
         return change
+
+
+def _written(update: Quantized) -> Update:
+    return Update(bytes(update.write(Writer())), update.values, update.level)
 
 
 def _projected(update: Quantized, change: Floats) -> Quantized:
@@ -127,7 +135,9 @@ def update_code(network: Network, name: str, size: int) -> UpdateCode:
     # A small model pays for packets, not for bits; a large one the other way round. Under a
     # penalty that is one number, coarse rounding would leak into the flattest directions.
     coarseness = min(2.6, size**0.75 / 40)
+    most_bytes = size / 8 - 4 if size >= _LEAST_CAPPED else math.inf
     if not network.training.share_curvature:
-        coarseness = 2.0**-7
-    code = Integer(size, coarseness, network.agents[name].delta or settings.delta, settings.zoom)
+        coarseness, most_bytes = 2.0**-7, math.inf
+    delta = network.agents[name].delta or settings.delta
+    code = Integer(size, coarseness, most_bytes, delta, settings.zoom)
     return Predicted(code) if size >= _LEAST_PREDICTED else code

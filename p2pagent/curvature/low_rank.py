@@ -11,7 +11,7 @@ from p2pagent.errors import ProtocolError
 from p2pagent.wire import Quantized, Reader, Writer
 
 MAX_RANK = 12
-_MAX_ENTRIES = 2**20  # in the directions, which caps the rank of very wide models
+_MAX_ENTRIES = 2**17  # in the directions, which caps the rank of very wide models
 
 
 class LowRank:
