@@ -108,7 +108,7 @@ class Neighborhood:
 
     def expire(self, now: float) -> None:
         for neighbor, link in self._links.items():
-            if now >= link.give_up_at:
+            if now >= self._give_up_at(link):
                 link.channel.close()
                 self._enter(neighbor, "lost", math.inf)
                 text = f"gave up on {self._describe(neighbor)}; going on without that link"
@@ -140,12 +140,17 @@ class Neighborhood:
     def deadline(self) -> float:
         deadline = 0.0 if self._changed else math.inf
         for link in self._links.values():
-            deadline = min(deadline, link.give_up_at)
+            deadline = min(deadline, self._give_up_at(link))
             if link.connected:
                 deadline = min(deadline, link.channel.deadline)
             if link.state in ("unseen", "away"):
                 deadline = min(deadline, self._remind_at)
         return deadline
+
+    def _give_up_at(self, link: _Link) -> float:
+        """A neighbor that holds a connection is alive, though a long step may keep it silent."""
+        busy = link.connected and link.state == "away" and link.mismatch is None
+        return link.give_up_at + busy * self._network.links.startup_seconds
 
     def _enter(self, neighbor: str, state: LinkState, give_up_at: float) -> None:
         link = self._links[neighbor]

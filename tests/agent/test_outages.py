@@ -19,6 +19,7 @@ MIDWAY, TIMEOUT = 0.03, 60
         [Cut((("a0", "a1"),), 0)],
         [Cut((("a0", "a1"), ("a2", "a3")), MIDWAY, TIMEOUT - 5)],
         [Pause("a2", MIDWAY, 5 * TIMEOUT)],
+        [Pause("a2", MIDWAY, 5 * TIMEOUT), Cut((("a1", "a2"), ("a2", "a3")), 1, 20)],
         [Pause("a2", MIDWAY, TIMEOUT, frozen=True)],
     ],
     ids=[
@@ -30,6 +31,7 @@ MIDWAY, TIMEOUT = 0.03, 60
         "a link never comes up",
         "a partition heals in time",
         "a step longer than the timeout",
+        "new connections during such a step",
         "frozen for a while",
     ],
 )
