@@ -53,7 +53,7 @@ def finish(process):
 
 @pytest.fixture
 def folder(tmp_path):
-    """The examples on free ports, with `rounds` cut short, and the tables that the pages speak of."""
+    """The examples on free ports, with `rounds` cut short, and the tables that the pages name."""
     shutil.copytree(ROOT / "topologies", tmp_path / "topologies")
     shutil.copytree(ROOT / "p2pagent/reference", tmp_path / "reference")
     for file in (tmp_path / "topologies").glob("*.toml"):
@@ -75,7 +75,7 @@ INIT = "p2pagent init study --data patients.csv --label diagnosis --ignore id --
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", filter(runnable, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(runnable, PAGES)), ids=lambda page: page.name)
 def test_a_pages_commands_work_in_order(page, folder):
     if page.name == "predict.md":
         finish(start("sh", f"{INIT} && p2pagent simulate study/network.toml", folder))

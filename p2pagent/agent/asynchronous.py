@@ -31,9 +31,10 @@ from p2pagent.learning import Descent
 from p2pagent.wire import Kind, Message
 
 _RELAXATION = 0.94  # β. Only a convex loss bears more than the paper's ½.
-_WORTH = 0.5  # at most 1, or the network could stall
+_WORTH = 0.25  # at most 1, or the network could stall
 _LEAST_PATIENCE = 0.02  # seconds
 _ACCURACY = 0.3  # of a local solve, relative to the disagreement
+_ROUNDING = 4e-16  # or relative to the weights, where floating point ends
 _MOST_TRIES = 25  # full gradients in one local solve
 
 
@@ -47,6 +48,9 @@ class _LocalProblem:
 
     def stiffness(self, move: Floats) -> Floats:
         return sum((accord.penalty.apply(move) for accord in self.accords), np.zeros_like(move))
+
+    def energy(self, w: Floats) -> float:
+        return float(w @ self.preconditioner.apply(w))
 
     def precondition(self, gradient: Floats) -> Floats:
         return self.preconditioner.solve(gradient)
@@ -162,7 +166,8 @@ class AsyncSchedule:
         left = problem.precondition(residual)
         self.disagreement = math.sqrt(max([left @ left, *(gap @ gap for gap, _ in gaps)]))
         energy = sum(gap @ penalty.apply(gap) for gap, penalty in gaps)
-        return not gaps or bool(residual @ left <= _ACCURACY**2 * energy) or tries >= _MOST_TRIES
+        enough = _ACCURACY**2 * energy + _ROUNDING**2 * problem.energy(self.vector)
+        return not gaps or bool(residual @ left <= enough) or tries >= _MOST_TRIES
 
     def _local_problem(self) -> _LocalProblem:
         if self._problem is None:
