@@ -44,7 +44,8 @@ def test_recorded_frames_still_tell_the_story_of_their_run():
         tag = session_tag(*hellos.values()) if len(hellos) == 2 else None
         frame = decode_frame(bytes.fromhex(text), tag)
         if isinstance(frame, Hello):
-            training_terms(problem.network, ["x0", "x1", "x2", "x3"]).check(frame.terms)
+            table = problem.shards[sender].train
+            assert training_terms(problem.network, table.features, table).check(frame.terms)
             hellos[sender] = frame.nonce
             continue
         for kind, body in frame.messages:

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -79,6 +80,8 @@ INIT = "p2pagent init study --data patients.csv --label diagnosis --ignore id --
 def test_a_pages_commands_work_in_order(page, folder):
     if page.name == "predict.md":
         finish(start("sh", f"{INIT} && p2pagent simulate study/network.toml", folder))
+    if page.name == "rounds.md":
+        (folder / "network.toml").write_text('[agents.a]\naddress = "127.0.0.1:0"\n')
     for language, text in runnable(page):
         finish(start(language, text, folder))
         for made in folder.glob("study/network.toml"):
@@ -86,7 +89,9 @@ def test_a_pages_commands_work_in_order(page, folder):
 
 
 @pytest.mark.slow
-def test_the_guide_for_several_machines(folder):
+def test_the_guide_for_several_machines(folder, request):
+    ports = ExitStack()
+    request.addfinalizer(ports.close)
     page = ROOT / "docs/machines.md"
     (_, keygen), (_, agent) = blocks(page, "sh")
     keys = tomllib.loads(blocks(page, "toml")[0][1]) | {"data": {"label": "diagnosis"}}
@@ -97,7 +102,7 @@ def test_the_guide_for_several_machines(folder):
         printed = finish(start("sh", keygen.replace("north", name), folder / name))
         settings["public_key"] = re.search(r'public_key = "(.*)"', printed)[1]
         if "address" in settings:
-            settings["address"] = f"127.0.0.1:{closed_port()}"
+            settings["address"] = f"127.0.0.1:{ports.enter_context(closed_port())}"
     for name in keys["agents"]:
         (folder / name / "network.toml").write_text(tomli_w.dumps(keys))
     for process in [start("sh", agent.replace("north", n), folder / n) for n in keys["agents"]]:

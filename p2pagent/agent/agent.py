@@ -25,6 +25,9 @@ from p2pagent.learning import Task
 from p2pagent.wire import Kind, Message
 from p2pagent.wire.vectors import level_of
 
+# A ProtocolError that gets this far is about this agent's own numbers, too large for the wire.
+_BREAKDOWNS = (TrainingError, ProtocolError, np.linalg.LinAlgError)
+
 
 class Agent:
     """A `Machine` that trains. `incarnation` is a 32-bit number that is new at each start."""
@@ -42,21 +45,21 @@ class Agent:
         try:
             with np.errstate(all="ignore"):
                 task = Task(network, table)
-                terms = training_terms(network, task.keys)
+                terms = training_terms(network, task.keys, table)
                 self._neighborhood = Neighborhood(network, name, terms, incarnation)
                 self._trainer = Trainer(
                     network, name, task, self._neighborhood, incarnation, snapshot
                 )
-        except TrainingError as error:
-            raise InputError(
-                f"{name} cannot start: {outcomes.failed(network, error).reason}"
-            ) from None
+        except _BREAKDOWNS as error:
+            reason = outcomes.failed(network, error).reason
+            raise InputError(f"{name} cannot start: {reason}") from None
         # The largest messages: an opening, or the reply to an audit, with a dense matrix each.
         self.frame_limit = 2**21 + 72 * (task.objective.size + len(task.keys))
         self.outcome: Outcome | None = None
         self._farewell: Farewell | None = None
         self._model: Floats | None = None
         self._departed: set[str] = set()
+        self._marks: dict[str, bytes] = {}  # of the neighbors' data, at the outcome
         self._leave_at = math.inf
         self._now = 0.0
 
@@ -147,12 +150,9 @@ class Agent:
         try:
             with np.errstate(all="ignore"):
                 yield
-        except (TrainingError, np.linalg.LinAlgError) as error:
-            cause = (
-                error if isinstance(error, TrainingError) else TrainingError("training diverged")
-            )
+        except _BREAKDOWNS as error:
             own = 1 << self._network.graph.index[self.name]
-            self._end(outcomes.failed(self._network, cause), Farewell(Ending.FAILED, own))
+            self._end(outcomes.failed(self._network, error), Farewell(Ending.FAILED, own))
 
     def _pass_on_changes(self) -> None:
         for neighbor in self._neighborhood.take_changes():
@@ -161,12 +161,14 @@ class Agent:
 
     def _opened(self, neighbor: str) -> None:
         self._departed.discard(neighbor)
-        if self._farewell is not None:
-            self._neighborhood.send(
-                neighbor, Kind.FAREWELL, self._farewell.encode(with_candidate=True)
-            )
-        elif self.outcome is None:
+        if self.outcome is None:
             self._trainer.opened(neighbor)
+        elif (farewell := self._farewell) is not None:
+            if self._marks[neighbor] in (b"", self._neighborhood.mark(neighbor)):
+                self._trainer.share_scaling(neighbor)
+            else:  # It has come back with other data, for which the model is not the optimum.
+                farewell = Farewell(Ending.LEFT, 0)
+            self._neighborhood.send(neighbor, Kind.FAREWELL, farewell.encode(with_candidate=True))
 
     def _take(self, neighbor: str, message: Message, now: float) -> None:
         if message.kind != Kind.FAREWELL:
@@ -216,6 +218,7 @@ class Agent:
         if farewell is not None:
             self._leave_at = self._now + self._network.links.timeout_seconds
             for neighbor in self._neighborhood.names:
+                self._marks[neighbor] = self._neighborhood.mark(neighbor)
                 has_it = farewell.wave and self._trainer.echo.has_reached(neighbor, farewell.wave)
                 self._neighborhood.send(
                     neighbor, Kind.FAREWELL, farewell.encode(with_candidate=not has_it)

@@ -132,6 +132,8 @@ class AsyncSchedule:
             self._quickest_answer = min(self._quickest_answer, now - link.sent_at)
         else:
             self._problem = None
+        if link.outlived_us:  # So this is no new start of all: who was there should be back soon.
+            self._neighborhood.expect(self._saved)
         usual = 2 * self._quickest_answer if math.isfinite(self._quickest_answer) else 0.0
         self._impatient_at = now + max(usual, _LEAST_PATIENCE)
 

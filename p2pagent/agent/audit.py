@@ -15,9 +15,8 @@ from p2pagent.agent.penalty import graph_factor
 from p2pagent.agent.schedule import Schedule
 from p2pagent.config import Network
 from p2pagent.learning import Evidence, Judge
-from p2pagent.learning.certificate import exponent_above
 from p2pagent.wire import Quantized, Reader, Writer
-from p2pagent.wire.vectors import exponent_of, level_of, read_exponent
+from p2pagent.wire.vectors import exponent_above, exponent_of, level_of, read_exponent
 
 _MARGIN = 0.3  # The first agent to reach its threshold is a lucky one.
 _STRIKES = 8  # audits in a row without progress, after which the run ends
@@ -63,7 +62,11 @@ class Auditor:
     def due(self) -> bool:
         exchanges = self.schedule.exchanges
         close = self.schedule.disagreement <= self._threshold
-        return exchanges > self._last and (close or exchanges >= self._latest)
+        # An agent that no news has reached yet feels close, and must not use up the strikes.
+        rested = exchanges >= self._last + (
+            4 << self.standing.strikes if self.standing.strikes else 1
+        )
+        return (close and rested) or exchanges >= self._latest
 
     def recalibrate(self, standing: _Standing) -> None:
         self.standing, self._last = standing, self.schedule.exchanges

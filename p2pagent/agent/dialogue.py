@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from p2pagent.agent.opening import Offer
+from p2pagent.agent.opening import Memory, Offer
 from p2pagent.agent.penalty import Half
 from p2pagent.arrays import Floats
 from p2pagent.consensus.admm import Accord
@@ -39,6 +39,7 @@ class Dialogue:
         self._offer: Offer | None = offer
         self.accord = accord
         self.turn = False
+        self.outlived_us = False  # The neighbor remembers an earlier session.
         self.news = math.inf  # the size of the last update, in either direction
         self.level: float | None = None
         self.sent_at = -math.inf
@@ -75,7 +76,9 @@ class Dialogue:
         return True
 
     def _open(self, offer: Offer, reader: Reader) -> None:
-        model, dual = offer.settle(Offer.read(reader, len(offer.model.integers)))
+        theirs = Offer.read(reader, len(offer.model.integers))
+        model, dual = offer.settle(theirs)
+        self.outlived_us = theirs.memory == Memory.LIVE
         self._theirs = Half.decode(reader.raw(reader.remaining), self._form)
         self.accord = Accord(model, dual, self._penalty())
         self._offer, self.turn = None, self._first

@@ -7,6 +7,7 @@ A link is `away` for links.timeout_seconds before it is lost, and keeps its sess
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from p2pagent.agent.interface import Event, LinkProgress, LinkState
@@ -99,6 +100,15 @@ class Neighborhood:
         self._count_bad_frame(neighbor, error)
         self._links[neighbor].channel.close()
         self._leave(neighbor, now)
+
+    def expect(self, neighbors: Iterable[str]) -> None:
+        """These were up before this agent restarted, so they get a timeout, not a start-up."""
+        for link in (self._links[name] for name in neighbors if name in self._links):
+            if link.state == "unseen":
+                link.give_up_at = min(link.give_up_at, self._network.links.timeout_seconds)
+
+    def mark(self, neighbor: str) -> bytes:
+        return self._links[neighbor].channel.mark
 
     def give_up(self, neighbor: str) -> None:
         """Wait no longer for a neighbor that has ended."""

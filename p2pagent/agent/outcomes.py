@@ -19,7 +19,7 @@ def audited(network: Network, farewell: Farewell, bound: float | None) -> Outcom
         reached = f"at {bound:.1e}, " if bound is not None and bound < 1e90 else ""
         reason = (
             f"progress stopped {reached}before the tolerance {tolerance:g} was proven; "
-            f"{_stall_advice(network)}"
+            f"{_stall_advice(network, bound)}"
         )
         return Outcome("limit", reason, 3, missing, bound if reached else None)
     claim = _claim(network, farewell.members.bit_count())
@@ -41,7 +41,7 @@ def _claim(network: Network, members: int) -> str:
     )
 
 
-def _stall_advice(network: Network) -> str:
+def _stall_advice(network: Network, bound: float | None) -> str:
     if not network.quantization.zoom:
         return "lower quantization.delta, or let it zoom"
     if network.training.schedule == "rounds" and network.training.batch_size:
@@ -53,15 +53,16 @@ def _stall_advice(network: Network) -> str:
             "raise training.tolerance or model.l2, and check that the loss is smooth and its "
             "gradient right"
         )
-    return (
-        "raise training.tolerance or model.l2, set data.standardize = true, "
-        "and check that every class has rows"
-    )
+    if bound is not None and bound < 1:
+        return "rounding allows no more on this data: raise training.tolerance"
+    if not network.l2:
+        return "without model.l2 the optimum may not be unique or finite: set it above 0"
+    return "raise model.l2, set data.standardize = true, and check that every class has rows"
 
 
-def failed(network: Network, error: TrainingError) -> Outcome:
-    advice = "" if ";" in str(error) else f"; {_failure_advice(network)}"
-    return Outcome("failed", f"{error}{advice}", 1)
+def failed(network: Network, error: Exception) -> Outcome:
+    cause = str(error) if isinstance(error, TrainingError) else "the numbers grew out of range"
+    return Outcome("failed", cause if ";" in cause else f"{cause}; {_failure_advice(network)}", 1)
 
 
 def failed_elsewhere(network: Network, farewell: Farewell) -> Outcome:

@@ -88,12 +88,15 @@ class Trainer:
     def opened(self, neighbor: str) -> None:
         self._sessions.add(neighbor)
         self.echo.link_changed(neighbor)
+        self.share_scaling(neighbor)
+        if self.schedule:
+            self.schedule.opened(neighbor)
+
+    def share_scaling(self, neighbor: str) -> None:
         if self._moments is not None:
             self._neighborhood.send(
                 neighbor, Kind.SCALING, survey.write_moments(Writer(), self._moments)
             )
-        if self.schedule:
-            self.schedule.opened(neighbor)
 
     def link_changed(self, neighbor: str) -> None:
         self.echo.link_changed(neighbor)
@@ -168,9 +171,7 @@ class Trainer:
         schedule = self._begin()
         for neighbor in self._neighborhood.names:
             if neighbor in self._sessions:
-                self._neighborhood.send(
-                    neighbor, Kind.SCALING, survey.write_moments(Writer(), moments)
-                )
+                self.share_scaling(neighbor)
                 schedule.opened(neighbor)
             elif self._neighborhood.state(neighbor) == "lost":
                 schedule.lost(neighbor)

@@ -14,10 +14,9 @@ from p2pagent.config import Label
 from p2pagent.config.checks import near_match
 from p2pagent.curvature import Curvature, Dense, Form, LowRank
 from p2pagent.curvature.form import MAX_FULL_SIZE
-from p2pagent.curvature.low_rank import MAX_RANK
 from p2pagent.errors import InputError, TrainingError
+from p2pagent.learning.evidence import EPSILON, Evidence
 from p2pagent.learning.linear import largest_eigenvalue
-from p2pagent.learning.objective import Bend
 from p2pagent.limits import MAX_WEIGHTS
 
 _NUDGE = 1e-5  # for finite differences of the gradient
@@ -155,8 +154,9 @@ class CustomObjective:
 
         return times
 
-    def bend(self, w: Floats, coordinates: Integers) -> Bend:
-        return Bend(np.zeros((0, 0)), trace=0.0, reach=0.0)
+    def evidence(self, w: Floats, coordinates: Integers) -> Evidence:
+        gradient = self.evaluate(w)[1]
+        return Evidence(gradient, EPSILON * abs(gradient), np.zeros((0, 0)))
 
 
 def _all_axes(times_hessian: Callable[[Floats], Floats], size: int) -> tuple[Floats, Floats]:

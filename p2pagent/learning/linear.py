@@ -4,14 +4,15 @@ The flat weights are a matrix (outputs, features), row by row. An intercept is a
 is always 1, and that l2 leaves out.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from p2pagent.arrays import Floats, Integers
 from p2pagent.curvature import Curvature, Dense, form_for
+from p2pagent.learning.evidence import EPSILON, Evidence
 from p2pagent.learning.losses import Loss
-from p2pagent.learning.objective import Bend
 
 _LEAST_CURVATURE = 1e-6  # of a row, relative to its most: keeps a saturated model's steps finite
 
@@ -63,16 +64,34 @@ class LinearObjective:
         top = largest_eigenvalue(lambda v: self._rows.T @ (self._rows @ v), self._width)
         return self._factor * self.loss.steepest * top + float(self._ridge.max())
 
-    def bend(self, w: Floats, coordinates: Integers) -> Bend:
-        scores = self._scores(w, self._rows)
+    def evidence(self, w: Floats, coordinates: Integers) -> Evidence:
+        scores, sizes = self._scores(w, self._rows), np.abs(self._rows, dtype=np.float64)
+        heights = self._factor * self.loss.traces(scores)
         whole = len(coordinates) == self.size
         columns = self._rows if whole else np.ones((self.row_count, min(len(coordinates), 1)))
-        block = self._factor * self.loss.hessian(scores, columns)
-        return Bend(
-            block=block + np.diag(self._ridge[coordinates]),
-            trace=0 if whole else self._factor * self.loss.traces(scores) @ self._squared_norms,
-            reach=self.loss.reach * float(np.sqrt(self._squared_norms.max())),
+        block = self._factor * self.loss.hessian(scores, columns) + np.diag(
+            self._ridge[coordinates]
         )
+        # Rounding goes by the size of the terms, however much they cancel. A probability is
+        # rounded relative to 1.
+        slopes = abs(self.loss.evaluate(scores, self._targets)[1]) + (self.loss.reach > 0)
+        terms = self._factor * (slopes.T @ sizes).ravel() + abs(self._ridge * w)
+        score_terms = (self._scores(abs(w), sizes) ** 2).sum(axis=1)
+        return Evidence(
+            gradient=self.evaluate(w)[1],
+            gradient_error=EPSILON * terms,
+            block=block,
+            score_error=EPSILON * math.sqrt(heights @ score_terms),
+            trace=0.0 if whole else float(heights @ self._squared_norms),
+            reach=self.loss.reach * math.sqrt(self._squared_norms.max()),
+            white_reach=self.loss.reach * self._leverage(block) if whole else Evidence.white_reach,
+        )
+
+    def _leverage(self, hessian: Floats) -> float:
+        """How far a row's scores can move, under a move of length 1 in this Hessian's norm."""
+        root = Dense(hessian).inverse_factor.reshape(-1, self._width)
+        white = self._rows @ np.linalg.qr(root).R.T
+        return math.sqrt(np.einsum("ij,ij->i", white, white).max())
 
 
 def largest_eigenvalue(apply: Callable[[Floats], Floats], size: int, steps: int = 100) -> float:

@@ -1,21 +1,12 @@
 """One agent's cost, f(w) = Σ_rows loss + l2/2 ‖w‖², over a flat vector of weights."""
 
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from p2pagent.arrays import Floats, Integers
 from p2pagent.curvature import Curvature, Form
-
-
-@dataclass(frozen=True)
-class Bend:
-    """What is known for certain about the Hessian at a point."""
-
-    block: Floats  # its rows and columns at the coordinates that were asked for
-    trace: float  # of the loss's Hessian, over all other coordinates
-    reach: float  # a move of length d changes it by a factor of at most exp(reach × d)
+from p2pagent.learning.evidence import Evidence
 
 
 class Cost(Protocol):
@@ -39,7 +30,7 @@ class Objective(Cost, Protocol):
 
     @property
     def is_known(self) -> bool:
-        """Whether the loss is known to be convex, and `bend` knows its Hessian."""
+        """Whether the loss is known to be convex, and `evidence` knows its Hessian."""
 
     def start(self, random: np.random.Generator | None) -> Floats:
         """The usual first weights, or random ones."""
@@ -50,5 +41,5 @@ class Objective(Cost, Protocol):
     def smoothness(self) -> float:
         """An upper bound on the Hessian's eigenvalues; an estimate if the loss is not known."""
 
-    def bend(self, w: Floats, coordinates: Integers) -> Bend:
-        """`coordinates` are either all, or the unpenalized ones."""
+    def evidence(self, w: Floats, coordinates: Integers) -> Evidence:
+        """For an audit. `coordinates` are either all, or the unpenalized ones."""

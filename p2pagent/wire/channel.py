@@ -38,6 +38,7 @@ class Channel:
         self._wait = _FIRST_WAIT
         self._retries = 0
         self.deadline = math.inf
+        self.mark = b""  # from the neighbor's last Hello
         self._forget_session()
 
     def _forget_session(self) -> None:
@@ -81,7 +82,7 @@ class Channel:
         try:
             decoded = frames.decode_frame(frame, self._tag)
             if isinstance(decoded, Hello):
-                self._terms.check(decoded.terms)
+                self.mark = self._terms.check(decoded.terms)
         except MismatchError:
             self._hello_due |= not self._refused  # Once, so that the neighbor sees it too.
             self._refused = True

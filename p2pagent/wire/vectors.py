@@ -23,6 +23,13 @@ def exponent_of(level: float) -> int:
     return max(-_EXPONENTS, min(_EXPONENTS, round(8 * math.log2(max(level, 1e-300)))))
 
 
+def exponent_above(value: float) -> int:
+    """The exponent of a level that is at least `value`, or of a huge one for NaN."""
+    value = value if value < LARGEST else LARGEST
+    exponent = exponent_of(value)
+    return exponent + (level_of(exponent) < value)
+
+
 def read_exponent(reader: Reader) -> int:
     return reader.signed(_EXPONENTS)
 

@@ -94,6 +94,13 @@ def test_a_class_with_no_rows_is_never_called_converged():
     assert "every class has rows" in results["a0"].reason
 
 
+def test_numbers_too_large_for_the_wire_are_refused_with_advice():
+    problem = awkward(0, graphs.path(2))
+    problem.shards["a0"].train.rows[:, 0] *= 1e60
+    with pytest.raises(InputError, match=r"a0 cannot start.*scale down the largest columns"):
+        problem.run()
+
+
 def test_keys_of_the_other_schedule_are_refused():
     with pytest.raises(InputError, match=r'quantization\.quantizer.*"rounds"'):
         awkward(0, graphs.path(2), quantization={"quantizer": "floor"}).run()

@@ -1,7 +1,7 @@
 import pytest
 
 from p2pagent.scaffold import graphs
-from p2pagent.simulation import Crash, Cut, Pause
+from p2pagent.simulation import Conditions, Crash, Cut, Pause, Simulation
 from tests.networks import awkward, sent, statuses
 from tests.trials import run_trial
 
@@ -69,6 +69,33 @@ def test_a_crash_at_any_moment_ends_in_bounded_time_and_truthfully():
         for name in ("a0", "a2"):
             assert results[name].status in ("converged", "partial")
             assert problem.distance({name: results[name]}, results[name].missing) <= 1e-6
+
+
+def test_a_restart_next_to_a_dead_agent_still_costs_about_one_timeout():
+    crashes = (Crash("a3", MIDWAY), Crash("a2", 1, 2))
+    results = awkward(0, graphs.path(4)).run(outages=crashes)
+    assert {tuple(result.missing) for result in results.values()} == {("a3",)}
+    assert results["a0"].seconds < TIMEOUT + 5
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.parametrize("same_data", [True, False])
+def test_an_agent_that_missed_the_end_gets_the_model_unless_its_data_changed(
+    standardize, same_data
+):
+    problem = awkward(0, graphs.path(2), data={"standardize": standardize})
+    first, last = sorted(problem.run().values(), key=lambda result: result.seconds)
+
+    class Restarting(Simulation):
+        def start(self, name, incarnation, *, resume):
+            if name in self.agents and not same_data:
+                self._shards = awkward(2, graphs.path(2)).shards
+            return super().start(name, incarnation, resume=resume)
+
+    crash = Crash(last.agent, (first.seconds + last.seconds) / 2, 1)
+    results = Restarting(problem.network, problem.shards, Conditions(outages=(crash,))).run()
+    assert results[first.agent].status == "converged"
+    assert (results[last.agent].status == "converged") == same_data
 
 
 def test_waiting_for_a_frozen_neighbor_is_nearly_silent():

@@ -61,6 +61,48 @@ def test_other_settings(sections):
     assert_converged(awkward(2, graphs.ring(4), **sections))
 
 
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.parametrize(("low", "high"), [(2022, 2025), (2024, 2025), (1.7e9, 1.75e9)], ids=str)
+def test_a_year_or_a_timestamp_among_the_columns(loss, low, high):
+    random = np.random.default_rng(0)
+    rows = np.column_stack([random.standard_normal((200, 4)), random.integers(low, high, 200)])
+    signal = rows[:, 0] + random.standard_normal(200)
+    targets = signal if loss == "squared" else signal > 0
+    results = problem_of(rows, targets, loss, graphs.ring(4)).run()
+    assert statuses(results) == {"converged"}
+    assert np.linalg.norm(flat(results["a0"]) - centered_fit(rows, targets, loss)) <= 1e-6
+
+
+def centered_fit(rows, targets, loss):
+    """By Newton's method on centered columns, where scikit-learn's solvers lose their digits."""
+    means = rows.mean(axis=0)
+    design, ridge = np.column_stack([rows - means, np.ones(len(rows))]), np.r_[[1.0] * 5, 0]
+    w = np.zeros(6)
+    for _ in range(30):
+        fit = design @ w if loss == "squared" else 1 / (1 + np.exp(-design @ w))
+        heights = np.ones(len(rows)) if loss == "squared" else fit * (1 - fit)
+        hessian = (design.T * heights) @ design + np.diag(ridge)
+        w -= np.linalg.solve(hessian, design.T @ (fit - targets) + ridge * w)
+    return np.r_[w[:5], w[5] - means @ w[:5]]
+
+
+def test_where_rounding_swamps_the_tolerance_it_does_not_claim_it():
+    random = np.random.default_rng(0)
+    rows = random.integers(5_000, 15_000, (200, 3)).astype(float)
+    rows[:, 2] = rows[:, 0] + rows[:, 1]
+    results = problem_of(rows, random.integers(0, 2e6, 200), "squared", []).run()
+    assert statuses(results) == {"limit"}
+    assert "raise training.tolerance" in results["a0"].reason
+
+
+def test_agents_that_start_at_their_own_optimum_do_not_end_the_run_early():
+    random = np.random.default_rng(0)
+    targets = np.r_[np.zeros(220), random.uniform(1, 5, 20)]
+    assert_converged(
+        problem_of(random.standard_normal((240, 3)), targets, "squared", graphs.path(12))
+    )
+
+
 def test_without_l2_it_is_least_squares():
     rows, targets = datasets.load_diabetes(return_X_y=True, scaled=False)
     assert_converged(problem_of(rows, targets, "squared", graphs.ring(3), model={"l2": 0}))

@@ -11,6 +11,18 @@ from p2pagent.wire import Reader, Writer
 from tests.networks import awkward
 
 
+def test_the_bounds_survive_hundreds_of_hops():
+    problem = awkward(0, [])
+    objective = Task(problem.network, problem.shards["a0"].train).objective
+    judge, w = Judge(objective, 1e-6, 1.0, 300, share=True), objective.start(None)
+    own = total = judge.gather(w)
+    for members in range(1, 300):
+        total = own + judge.read(Reader(bytes(judge.write(Writer(), total, members))))
+    assert total.block_error < 0.02
+    assert np.all(abs(total.gradient - 300 * own.gradient) <= total.gradient_error)
+    assert total.gradient_error.max() < 1e-5
+
+
 @pytest.mark.parametrize("share", [True, False])
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize("loss", ["logistic", "softmax", "squared"])
@@ -21,7 +33,7 @@ def test_the_bound_holds_at_any_distance_and_passes_near_the_optimum(loss, inter
     optimum, oracle = pooled_optimum(problem.network, tasks), problem.optimum()
     random, bounds = np.random.default_rng(0), []
     flattest = np.linalg.eigh(
-        sum(task.objective.bend(optimum, np.arange(len(optimum))).block for task in tasks)
+        sum(task.objective.evidence(optimum, np.arange(len(optimum))).block for task in tasks)
     ).eigenvectors[:, 0]
     for distance in 10.0 ** np.arange(1, -13, -1):
         for direction in (flattest, random.standard_normal(len(optimum))):

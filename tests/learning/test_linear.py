@@ -30,8 +30,8 @@ def test_the_gradient_matches_finite_differences(objective):
 
 def test_the_hessian_matches_finite_differences_and_the_smoothness_bounds_it(objective):
     expected = differences(lambda w: objective.evaluate(w)[1], point(objective))
-    whole = objective.bend(point(objective), np.arange(objective.size))
-    corner = objective.bend(point(objective), objective.unpenalized)
+    whole = objective.evidence(point(objective), np.arange(objective.size))
+    corner = objective.evidence(point(objective), objective.unpenalized)
     assert whole.block == pytest.approx(expected, abs=1e-7)
     assert corner.block == pytest.approx(
         expected[np.ix_(objective.unpenalized, objective.unpenalized)], abs=1e-7
