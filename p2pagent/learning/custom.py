@@ -14,6 +14,7 @@ from p2pagent.config import Label
 from p2pagent.config.checks import near_match
 from p2pagent.curvature import Curvature, Dense, Form, LowRank
 from p2pagent.curvature.form import MAX_FULL_SIZE
+from p2pagent.curvature.low_rank import MAX_RANK
 from p2pagent.errors import InputError, TrainingError
 from p2pagent.learning.evidence import EPSILON, Evidence
 from p2pagent.learning.linear import largest_eigenvalue
