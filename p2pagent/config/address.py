@@ -31,5 +31,13 @@ class Address:
         except ValueError:
             return self.host == "localhost"
 
+    @property
+    def canonical(self) -> "Address":
+        """Equal for two spellings of one address."""
+        try:
+            return Address(str(ipaddress.ip_address(self.host)), self.port)
+        except ValueError:
+            return Address("127.0.0.1", self.port) if self.host == "localhost" else self
+
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

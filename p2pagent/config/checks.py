@@ -61,7 +61,7 @@ def check_agents(
     edges: Edges, addresses: Mapping[str, Address | None], keys: Mapping[str, str | None]
 ) -> None:
     fixed = {name: address for name, address in addresses.items() if address and address.port}
-    if twins := _first_repeat(fixed):
+    if twins := _first_repeat({name: address.canonical for name, address in fixed.items()}):
         raise ValueError(
             f"agents.{twins[1]}.address: {fixed[twins[1]]} is also the address of {twins[0]}; "
             "give each agent its own port"

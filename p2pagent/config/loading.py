@@ -23,6 +23,7 @@ _TOML_SLIPS = (
     (r"=\s*-?\d+,\d", "write a decimal point"),
     (r"=\s*[^\W\d]", "put text in quotes"),
 )
+_SCIKIT_LEARN_KEYS = {"C": "l2 = 1 / (agents x C)", "alpha": "l2 = alpha / agents"}
 _TYPE_FIXES = {
     "bool_type": "true or false, without quotes",
     "int_type": "a whole number, without quotes",
@@ -59,6 +60,10 @@ def read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_NETWORK_FILE_BYTES + 1)
+    except IsADirectoryError:
+        raise InputError(
+            f"{path}: is a folder; give the network file, such as {path / 'network.toml'}"
+        ) from None
     except OSError as error:
         raise InputError(
             f"{path}: cannot read the network file: {error.strerror}; check the path, "
@@ -109,6 +114,8 @@ def _rehome(problem: str) -> str:
     unknown = re.match(r"unknown key '(\w+)'", problem)
     if unknown is None:
         return problem
+    if formula := _SCIKIT_LEARN_KEYS.get(unknown[1]):
+        return f"{unknown[0]}; for scikit-learn's {unknown[1]}, set {formula} under [model]"
     homes: dict[str, Any] = {"above the first [table]": Network}
     homes |= {f"under [{name}]": field.annotation for name, field in Network.model_fields.items()}
     homes["under [agents.NAME]"] = AgentSettings

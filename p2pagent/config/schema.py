@@ -94,7 +94,8 @@ class ModelSettings(_Section):
             choices = (*BUILT_IN_LOSSES, "package.module:factory")
             raise ValueError(f"unknown loss {self.loss!r}; {near_match(self.loss, choices)}")
         count = len(self.classes or ())
-        if len({str(label).strip().casefold() for label in self.classes or ()}) < count:
+        spellings = {str(label).strip().casefold() for label in self.classes or ()}
+        if min(len(spellings), len(set(self.classes or ()))) < count:
             raise ValueError("classes holds a label twice; list each once")
         if self.loss == "logistic" and count > 2:
             raise ValueError(f'the logistic loss takes 2 classes, not {count}; use "softmax"')

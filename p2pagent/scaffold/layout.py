@@ -116,7 +116,7 @@ def _edge(text: str, place: str) -> Edge:
 def _addresses(hosts: dict[str, str], first_port: int) -> dict[str, Address]:
     """A host with no port gets the first one that no other agent on it has."""
     fixed = {name: _address(host) for name, host in hosts.items() if _has_port(host)}
-    taken = set(fixed.values())
+    taken = {address.canonical for address in fixed.values()}
     next_port: dict[str, int] = {}
     for name, host in hosts.items():
         while name not in fixed:
@@ -125,9 +125,9 @@ def _addresses(hosts: dict[str, str], first_port: int) -> dict[str, Address]:
                 raise InputError(f"--port: {name} would get port {port}; stay within 1 to 65535")
             next_port[host] = port + 1
             address = _address(f"[{host.strip('[]')}]:{port}" if ":" in host else f"{host}:{port}")
-            if address not in taken:
+            if address.canonical not in taken:
                 fixed[name] = address
-                taken.add(address)
+                taken.add(address.canonical)
     return {name: fixed[name] for name in hosts}
 
 

@@ -148,3 +148,25 @@ def test_exactly_one_end_of_each_link_dials_and_an_agent_without_address_always_
     network = load_network(VERSION_1)
     assert all(network.dials(a, b) != network.dials(b, a) for a, b in network.graph.edges)
     assert network.dials("field", "south")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "advice"),
+    [
+        ("l2 = 0.075", "C = 1.0", "l2 = 1 / (agents x C)"),
+        ("l2 = 0.075", "alpha = 1.0", "l2 = alpha / agents"),
+        ("[-1, 1]", "[1, 1.0]", "holds a label twice"),
+        ("127.0.0.1:7101", "localhost:7100", "is also the address of a0"),
+    ],
+)
+def test_habits_from_elsewhere_and_second_spellings_get_their_fix(tmp_path, old, new, advice):
+    (tmp_path / "n.toml").write_text(NETWORK.replace(old, new), encoding="utf-8")
+    with pytest.raises(InputError) as refusal:
+        load_network(tmp_path / "n.toml")
+    assert advice in str(refusal.value)
+
+
+def test_a_folder_points_to_the_network_file_in_it(tmp_path):
+    with pytest.raises(InputError) as refusal:
+        load_network(tmp_path)
+    assert str(tmp_path / "network.toml") in str(refusal.value)
