@@ -1,5 +1,6 @@
 """Writing a file so that a crash or a full disk leaves the earlier one whole."""
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -14,5 +15,9 @@ def write_atomically(path: Path, content: bytes) -> None:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
+    except OSError as error:
+        error.filename = str(path)  # The user never heard of the draft.
+        raise
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            draft.unlink()

@@ -10,7 +10,12 @@ from numpy.typing import ArrayLike
 from p2pagent import config
 from p2pagent.config import Network
 from p2pagent.data import Shard, load_shard, shard_from_arrays
-from p2pagent.data.agreement import check_features
+from p2pagent.data.agreement import (
+    check_classes,
+    check_features,
+    classes_held,
+    warn_of_shared_files,
+)
 from p2pagent.errors import InputError
 from p2pagent.runtime.keys import secret_file
 
@@ -56,4 +61,6 @@ def shards_of(network: Network, data: Mapping[str, Data] | None) -> dict[str, Sh
         network.agent(name)
     shards = {name: shard_of(network, name, given.get(name)) for name in network.agents}
     check_features(network, {name: shard.train.features for name, shard in shards.items()})
+    check_classes(network, {at for s in shards.values() for at in classes_held(network, s.train)})
+    warn_of_shared_files(network, (name for name in shards if given.get(name) is None))
     return shards

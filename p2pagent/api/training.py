@@ -13,10 +13,11 @@ from p2pagent.agent.interface import Event
 from p2pagent.api.inputs import AnyPath, Data, NetworkSource, load_network, shard_of, shards_of
 from p2pagent.api.supervisor import Job, supervise
 from p2pagent.errors import InputError
-from p2pagent.results import Result, write_result
+from p2pagent.results import Result
 from p2pagent.runtime import Daemon
 from p2pagent.runtime.addresses import check_ports
 from p2pagent.runtime.keys import read_secret_key
+from p2pagent.runtime.leftovers import replace_results
 
 _MOST_LOSS = 0.9
 
@@ -64,8 +65,7 @@ def simulate(
     conditions = simulation.Conditions(seed, delay=delay, loss=loss)
     results = simulation.simulate(network, shards_of(network, data), conditions)
     if out is not None:
-        for result in results.values():
-            write_result(Path(out), result)
+        replace_results(Path(out), network, results)
     return results
 
 

@@ -52,6 +52,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 3
 
 
+class _Version(argparse.Action):
+    """argparse's own action would look the version up at every start."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print(f"p2pagent {version('p2pagent')}")
+        parser.exit()
+
+
 def _parser(chosen: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="p2pagent",
@@ -59,6 +69,7 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
         epilog="example:\n  p2pagent run",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, purpose in _COMMANDS.items():
         command = commands.add_parser(

@@ -4,6 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
+from p2pagent.cli.outputs import writing
 from p2pagent.errors import InputError
 
 EXAMPLE = "p2pagent export compose network.toml --out deployment"
@@ -45,7 +46,8 @@ def execute(arguments: argparse.Namespace) -> int:
         raise InputError("--distance: only a Compose deployment has a summary; leave it out")
     else:
         export = export_kubernetes(network, out, arguments.image)
-    write_export(out, export)
+    with writing(out):
+        write_export(out, export)
     print(f"wrote {out}/", *export.notes, sep="\n\n")
     return 0
 

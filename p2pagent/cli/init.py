@@ -4,6 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
+from p2pagent.cli.outputs import writing
 from p2pagent.cli.table_flags import add_table_flags, table_source
 from p2pagent.scaffold.graphs import GRAPHS
 
@@ -90,7 +91,8 @@ def execute(arguments: argparse.Namespace) -> int:
         port=arguments.port,
     )
     model = ModelWishes(arguments.loss, tuple(arguments.classes), arguments.l2)
-    made = make_folder(arguments.folder, Wishes(graph, data, model, arguments.seed))
+    with writing(arguments.folder, "init"):
+        made = make_folder(arguments.folder, Wishes(graph, data, model, arguments.seed))
     encoding = sys.stdout.encoding or "utf-8"  # which may lack the letters of a label
     print(account(made, data).encode(encoding, "backslashreplace").decode(encoding))
     return 0

@@ -4,6 +4,8 @@ import argparse
 import sys
 from pathlib import Path
 
+from p2pagent.cli.outputs import writing
+
 EXAMPLE = "p2pagent keygen a0"
 
 
@@ -23,7 +25,8 @@ def execute(arguments: argparse.Namespace) -> int:
 
     from p2pagent.runtime.keys import generate_keys, secret_file
 
-    public = generate_keys(arguments.names, arguments.out)
+    with writing(arguments.out):
+        public = generate_keys(arguments.names, arguments.out)
     for name in public:
         print(f"wrote {secret_file(arguments.out, name)}; only {name} needs it", file=sys.stderr)
     print("# Add each public_key to its agent, in every copy of the network file.")

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from p2pagent.cli.outputs import writing
 from p2pagent.cli.table_flags import add_table_flags, table_source
 from p2pagent.errors import InputError
 from p2pagent.files import write_atomically
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
     from p2pagent.results.schema import Result
 
 EXAMPLE = "p2pagent predict results new-patients.csv --out predictions.csv"
+
+_NOT_CSV = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet", ".npz", ".gz", ".zip")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +40,9 @@ def execute(arguments: argparse.Namespace) -> int:
     result = read_result(arguments.result)
     _check_consent(result, arguments.loss)
     if arguments.out:
-        _check_out(arguments.out)
+        with writing(arguments.out):
+            _check_out(arguments.out)
+    print(f"using the result of {result.agent} ({result.status})", file=sys.stderr)
     if remark := caveat(result):
         print(f"warning: {remark}", file=sys.stderr)
     source = table_source(arguments.table, arguments)
@@ -46,7 +51,8 @@ def execute(arguments: argparse.Namespace) -> int:
     text = io.StringIO()
     write_predictions(text, result, frame, prediction)
     if arguments.out:
-        write_atomically(arguments.out, text.getvalue().encode())
+        with writing(arguments.out):
+            write_atomically(arguments.out, text.getvalue().encode())
     else:
         sys.stdout.buffer.write(text.getvalue().encode())  # UTF-8, whatever the locale
         sys.stdout.flush()
@@ -72,6 +78,8 @@ def _check_consent(result: "Result", allowed: str | None) -> None:
 
 def _check_out(path: Path) -> None:
     """A slip of the hand must not cost a table or a result."""
+    if path.suffix.lower() in _NOT_CSV:
+        raise InputError(f"{path}: predictions are CSV; give --out {path.with_suffix('.csv')}")
     if not path.exists():
         return
     if path.is_file():

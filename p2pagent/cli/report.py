@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from p2pagent.cli.outputs import writing
 from p2pagent.errors import InputError
 from p2pagent.files import write_atomically
 
@@ -20,9 +21,10 @@ def execute(arguments: argparse.Namespace) -> int:
 
     results = read_results(arguments.folder)
     path = arguments.out or arguments.folder / "report.html"
-    _check_out(path, OPENING.encode())
     page = render_page(results, title=arguments.folder.resolve().name)
-    write_atomically(path, page.encode(errors="replace"))
+    with writing(path):
+        _check_out(path, OPENING.encode())
+        write_atomically(path, page.encode(errors="replace"))
     print(f"wrote {path}")
     return 0
 

@@ -4,6 +4,8 @@ import argparse
 import sys
 from pathlib import Path
 
+from p2pagent.cli.outputs import writing
+
 EXAMPLE = "p2pagent reproduce coordination zooming --out reproduction"
 
 _NAMES = (
@@ -28,5 +30,6 @@ def execute(arguments: argparse.Namespace) -> int:
     from p2pagent.paper.reproduction import reproduce
     from p2pagent.reports.log import say
 
-    reproduce(arguments.names, arguments.out, lambda line: say(line, sys.stdout))
+    with writing(arguments.out):
+        reproduce(arguments.names, arguments.out, lambda line: say(line, sys.stdout))
     return 0

@@ -2,6 +2,8 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
 from pathlib import Path
 
+from p2pagent.cli.outputs import writing
+
 EXAMPLE = "p2pagent simulate topologies/ring.toml --seed 7 --delay 0.05 --loss 0.1"
 
 
@@ -45,16 +47,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> int:
+    from p2pagent.api.inputs import shards_of
     from p2pagent.config import REFERENCE, load_network
-    from p2pagent.data import load_shard
-    from p2pagent.data.agreement import check_features
     from p2pagent.reports.summary import summarize
-    from p2pagent.results import write_result
+    from p2pagent.runtime.leftovers import replace_results
     from p2pagent.simulation import Conditions, Simulation, draw_faults
 
     network = load_network(arguments.network or REFERENCE)
-    shards = {name: load_shard(network, name) for name in network.agents}
-    check_features(network, {name: shard.train.features for name, shard in shards.items()})
+    shards = shards_of(network, None)
     conditions = Conditions(
         arguments.seed,
         speed_spread=arguments.speed_spread,
@@ -64,8 +64,8 @@ def execute(arguments: Namespace) -> int:
     if arguments.faults:
         conditions = draw_faults(network.graph, arguments.seed, network.links.timeout_seconds)
     results = Simulation(network, shards, conditions).run()
-    for result in results.values():
-        write_result(arguments.out, result)
+    with writing(arguments.out):
+        replace_results(arguments.out, network, results)
     summary = summarize(network, results)
     print(summary.json() if arguments.json else summary.text())
     return summary.exit_code

@@ -1,23 +1,88 @@
-"""Whether the agents' tables have the same columns, where one process starts them all."""
+"""Whether the agents' tables make one problem, where one process starts them all."""
 
-from collections.abc import Mapping
+import os
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
 
 from p2pagent.config import Network
 from p2pagent.config.checks import listed
-from p2pagent.data.table import name_key
+from p2pagent.data.source import Origin, quoted
+from p2pagent.data.table import Table, name_key
 from p2pagent.errors import InputError
 
 
-def check_features(network: Network, features: Mapping[str, tuple[str, ...]]) -> None:
-    def source(name: str) -> str:
-        return str(network.agents[name].data or f"the data of {name}")
+@dataclass(frozen=True)
+class Mismatch:
+    """Two tables, by position: one with the commonest columns, and one that differs from it."""
 
-    first, *others = features
-    for other in others:
-        for has, lacks in ((first, other), (other, first)):
-            known = {name_key(feature) for feature in features[lacks]}
-            if absent := [repr(each) for each in features[has] if name_key(each) not in known]:
-                raise InputError(
-                    f"{source(lacks)}: has no column {listed(absent)}, which {source(has)} has; "
-                    "add or rename it, or leave it out with data.ignore"
-                )
+    usual: int
+    odd: int
+    lacking: list[str]  # in the odd one
+    extra: list[str]
+
+
+def find_mismatch(headers: Sequence[Sequence[str]]) -> Mismatch | None:
+    if len(set(map(tuple, headers))) < 2:
+        return None
+    keys = [frozenset(map(name_key, header)) for header in headers]
+    usual = keys.index(Counter(keys).most_common(1)[0][0])
+    for odd, own in enumerate(keys):
+        if own != keys[usual]:
+            lacking = [name for name in headers[usual] if name_key(name) not in own]
+            extra = [name for name in headers[odd] if name_key(name) not in keys[usual]]
+            return Mismatch(usual, odd, lacking, extra)
+    return None
+
+
+def all_quoted(names: Iterable[object]) -> str:
+    return listed([quoted(name) for name in names])
+
+
+def check_features(network: Network, features: Mapping[str, tuple[str, ...]]) -> None:
+    if (found := find_mismatch(list(features.values()))) is None:
+        return
+    sources = [network.agents[name].data or f"the data of {name}" for name in features]
+    odd, usual = sources[found.odd], sources[found.usual]
+    if found.lacking and found.extra:
+        raise InputError(
+            f"{odd}: has {all_quoted(found.extra)} where {usual} has {all_quoted(found.lacking)}; "
+            "name the columns alike, or leave them out with data.ignore"
+        )
+    lacks, has = (odd, usual) if found.lacking else (usual, odd)
+    raise InputError(
+        f"{lacks}: has no column {all_quoted(found.lacking or found.extra)}, which {has} has; "
+        "add or rename it, or leave it out with data.ignore"
+    )
+
+
+def classes_held(network: Network, table: Table) -> set[int]:
+    """The positions in `model.classes` of the labels that the table has."""
+    return {at for at, _ in enumerate(network.model.classes or ()) if np.any(table.targets == at)}
+
+
+def check_classes(network: Network, held: Collection[int]) -> None:
+    """The intercept of a class that nobody holds would fall for ever."""
+    model = network.model
+    empty = [label for at, label in enumerate(model.classes or ()) if at not in held]
+    if empty and model.is_built_in and model.intercept:
+        raise InputError(
+            f"model.classes: no agent has a training row of {all_quoted(empty)}, so the model "
+            "has no optimum; add such rows, or list only the classes that occur"
+        )
+
+
+def warn_of_shared_files(network: Network, names: Iterable[str]) -> None:
+    """`names` are the agents that read their files."""
+    readers: dict[str, list[str]] = {}
+    for name in names:
+        if (path := network.agents[name].data) is not None:
+            readers.setdefault(os.path.realpath(path), []).append(name)
+    for first, *others in readers.values():
+        if others:
+            Origin(str(network.agents[first].data)).warn(
+                f"is the data of {listed([first, *others])}, so its rows count "
+                f"{1 + len(others)} times; give each agent its own table"
+            )

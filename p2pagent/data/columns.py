@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -52,6 +53,7 @@ def match_columns(origin: Origin, names: Sequence[str], columns: Columns) -> Lay
     if columns.group is not None:
         group = header.find(columns.group, "name a column of the table to split by")
     ignored = tuple(name for name in columns.ignore if name in header)
+    _refuse_joined(origin, header, columns.ignore)
     if columns.features is not None:
         features = [header.find(name, "the model needs it, so add it") for name in columns.features]
         return Layout(features, label, group, ignored)
@@ -90,6 +92,18 @@ class _Header:
             fix = f"did you mean {quoted(close)}? Rename it, or {fix}"
         found = listed([quoted(each) for each in self._names[:_MOST_NAMES_COMPARED] if each])
         raise self._origin.error(f"has no column {quoted(name)} among {found}; {fix}")
+
+
+def _refuse_joined(origin: Origin, header: _Header, ignore: Sequence[str]) -> None:
+    for name in ignore:
+        parts = [part.strip() for part in name.split(",") if part.strip()]
+        if name not in header and any(part in header for part in parts):
+            fix = (
+                f"separate names with spaces: --ignore {shlex.join(parts)}"
+                if origin.agent is None
+                else f"quote each name by itself: {origin.setting('ignore', parts)}"
+            )
+            raise origin.error(f"has no column {quoted(name)} to ignore; {fix}")
 
 
 def _refuse_misspelled(origin: Origin, absent: set[str], features: Sequence[str]) -> None:

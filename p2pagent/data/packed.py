@@ -44,8 +44,7 @@ def _choose_sheet(source: Source, columns: Columns) -> str:
         fitting = [name for name in names if name_key(name) == name_key(source.sheet)]
         problem = f"has no sheet {quoted(source.sheet)} among"
     else:
-        fits = {name: _fit(source, columns, name) if len(names) > 1 else 0 for name in names}
-        fitting = names = [name for name, fit in fits.items() if fit == max(fits.values())]
+        fitting = names = _likeliest(source, columns, names) if len(names) > 1 else names
         problem = "the table may be in any of the sheets"
     if len(fitting) != 1:
         example = source.setting("sheet", names[0] if names else "NAME")
@@ -55,10 +54,21 @@ def _choose_sheet(source: Source, columns: Columns) -> str:
     return fitting[0]
 
 
-def _fit(source: Source, columns: Columns, sheet: str) -> int:
+def _likeliest(source: Source, columns: Columns, sheets: list[str]) -> list[str]:
+    """The sheets with most of the expected names."""
+    fits = {sheet: _fit(source, columns, sheet) for sheet in sheets}
+    best = max(sheets, key=fits.__getitem__)
+    if columns.expected and not fits[best][0]:  # None has the label, so ask for that instead.
+        return [best]
+    return [sheet for sheet in sheets if fits[sheet][0] == fits[best][0]]
+
+
+def _fit(source: Source, columns: Columns, sheet: str) -> tuple[int, int]:
+    """How many expected names, and how many numbers, its first rows hold."""
     with closing(_unpacked(source, "sheet_rows", sheet)) as rows:
         head = take_head(filled_rows(rows))
-    return locate_header(head, columns)[1] if head else -1
+    numbers = sum(not isinstance(cell, str) for _, cells in head for cell in cells)
+    return locate_header(head, columns)[1] if head else -1, numbers
 
 
 def _unpacked(source: Source, job: str, *arguments: str, first: int = 1) -> Rows:

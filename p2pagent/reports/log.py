@@ -2,11 +2,12 @@
 
 import json
 import os
+from dataclasses import replace
 from datetime import datetime
 from typing import TextIO
 
 from p2pagent.agent.interface import Event
-from p2pagent.reports.status import duration, size
+from p2pagent.reports.status import counted, duration, size, verdict
 from p2pagent.results import Result
 from p2pagent.runtime.status import AgentStatus
 
@@ -26,6 +27,8 @@ class AgentLog:
 
     def event(self, event: Event, **details: object) -> None:
         if event.kind == "done":
+            status, colon, reason = event.text.partition(": ")
+            event = replace(event, text=verdict(status, reason)) if colon else event
             self._last_word = event.text
         now = datetime.now().astimezone()
         if self._as_json:
@@ -61,8 +64,8 @@ class AgentLog:
         if not self._last_word.startswith(result.status):  # The machine did not end it itself.
             self.event(Event("done", f"{result.status}: {result.reason}", warning=True))
         text = (
-            f"exiting after {result.steps:,} steps in {duration(result.seconds)}; "
-            f"sent {sent.messages:,} messages, {size(sent.ip_bytes)}"
+            f"exiting after {counted(result.steps, 'step')} in {duration(result.seconds)}; "
+            f"sent {counted(sent.messages, 'message')}, {size(sent.ip_bytes)}"
         )
         self.event(
             Event("exit", text),
@@ -75,7 +78,7 @@ class AgentLog:
 
 def progress_text(steps: int, disagreement: float | None, sent: int) -> str:
     gap = "" if disagreement is None else f", disagreement {disagreement:.1e}"
-    return f"{steps:,} step{'s' * (steps != 1)}{gap}, {size(sent)} sent"
+    return f"{counted(steps, 'step')}{gap}, {size(sent)} sent"
 
 
 def say(line: str, stream: TextIO) -> None:

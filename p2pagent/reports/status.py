@@ -10,11 +10,11 @@ _HEADER = ("neighbor", "address", "link", "last heard", "level", "sent", "receiv
 
 
 def status_screen(status: AgentStatus) -> str:
-    facts = [status.phase, f"{status.steps:,} steps in {duration(status.seconds)}"]
+    facts = [status.phase, f"{counted(status.steps, 'step')} in {duration(status.seconds)}"]
     if status.disagreement is not None:
         facts.append(f"disagreement {status.disagreement:.1e}")
     if status.refusals:
-        facts.append(f"{status.refusals:,} refusals")
+        facts.append(counted(status.refusals, "refusal"))
     lines = [f"{status.agent}: {', '.join(facts)}"]
     if status.is_stale:
         silence = duration(time.time() - status.updated_at)
@@ -39,6 +39,15 @@ def _row(neighbor: str, link: LinkStatus, now: float) -> tuple[str, ...]:
 def _columns(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [f"  {'  '.join(map(str.ljust, row, widths))}".rstrip() for row in rows]
+
+
+def counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"
+
+
+def verdict(status: str, reason: str) -> str:
+    """A reason such as "stopped by a signal" has the status in it."""
+    return reason if reason.startswith(status) else f"{status}: {reason}"
 
 
 def duration(seconds: float) -> str:

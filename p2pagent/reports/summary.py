@@ -13,8 +13,10 @@ from p2pagent.config.checks import listed
 from p2pagent.data import load_shard
 from p2pagent.errors import InputError
 from p2pagent.reports.pooled import pooled_optimum, tasks_for
-from p2pagent.reports.status import size
+from p2pagent.reports.status import size, verdict
 from p2pagent.results import Result, Score
+
+ELSEWHERE = "All agents took part. The others' results are not in this folder."
 
 _WORST_FIRST = ("failed", "absent", "stopped", "limit", "partial", "converged")
 _SOURCES = {
@@ -73,7 +75,7 @@ class Summary:
         ]
         legend = f"Bytes are those sent, {_SOURCES[self.byte_source]}."
         if self.total.distance is not None:
-            legend += " Distance is from the pooled optimum."
+            legend += "\nDistance is from the pooled optimum."
         rows = ["  ".join(cells) for cells in zip(*aligned, strict=True)]
         return "\n".join([*rows, "", *self.notes, legend])
 
@@ -87,16 +89,20 @@ def summarize(
 ) -> Summary:
     """With a network whose data is all at hand, the summary has the distances too."""
     distances = _distances(network, results) if network else {}
-    mentioned = {name for r in results.values() for name in (*r.wire.links, *r.missing)}
-    names = list(network.agents) if network else sorted({*results, *mentioned})
+    others = {name for r in results.values() for name in (*r.wire.links, *r.missing)} - {*results}
+    # A converged result proves that all agents took part, wherever their results are.
+    elsewhere = not network and any(r.status == "converged" for r in results.values())
+    names = list(network.agents) if network else sorted({*results, *(() if elsewhere else others)})
     present = [results[name] for name in names if name in results]
     absent = [name for name in names if name not in results]
     lines = tuple(
         _line(name, [results[name]] if name in results else [], distances) for name in names
     )
     status = min((line.status for line in lines), key=_WORST_FIRST.index)
-    reasons = Counter(f"{result.status}: {result.reason}." for result in present)
+    reasons = Counter(f"{verdict(result.status, result.reason)}." for result in present)
     notes = [*reasons, *([f"No result from {listed(absent)}."] if absent else [])]
+    if elsewhere and others:
+        notes.append(ELSEWHERE)
     codes = {result.exit_code for result in present} | ({3} if absent else set())
     return Summary(
         agents=lines,

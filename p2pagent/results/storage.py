@@ -7,6 +7,7 @@ from pydantic import ValidationError
 
 from p2pagent.errors import InputError
 from p2pagent.files import write_atomically
+from p2pagent.results.kinship import contradiction
 from p2pagent.results.schema import FORMAT_VERSION, Result
 
 FILE_NAME = "result.json"
@@ -38,8 +39,14 @@ def read_result(path: Path) -> Result:
 
 
 def read_results(out: Path) -> dict[str, Result]:
-    """Every result in an output folder, by agent."""
+    """Every result in an output folder, by agent. They must be of one network."""
     results = [read_result(path) for path in sorted(out.glob(f"*/{FILE_NAME}"))]
     if not results:
         raise InputError(f"{out}: holds no NAME/{FILE_NAME}; give the folder that --out named")
-    return {result.agent: result for result in results}
+    by_agent = {result.agent: result for result in results}
+    if evidence := contradiction(by_agent):
+        raise InputError(
+            f"{out}: holds results of different networks ({evidence}); move the old agents' "
+            "folders out of it, or run again with a new --out"
+        )
+    return by_agent

@@ -19,6 +19,7 @@ from pathlib import Path
 
 from p2pagent.config import Network
 from p2pagent.data import Shard, load_shard
+from p2pagent.data.agreement import classes_held
 from p2pagent.errors import InputError
 from p2pagent.results import LinkTraffic, Result, Sample, Score, Traffic, Wire
 from p2pagent.runtime.daemon import Daemon
@@ -44,6 +45,7 @@ class Assignment:
 class Ready:
     port: int | None
     features: tuple[str, ...]
+    classes: set[int]
 
 
 def preload() -> None:
@@ -85,7 +87,7 @@ def main(
         report(error)
         return
     with daemon, stopping_on_signals(daemon.stop), contextlib.suppress(EOFError):
-        report(Ready(daemon.port, shard.train.features))
+        report(Ready(daemon.port, shard.train.features, classes_held(network, shard.train)))
         addresses = orders.recv()
         threading.Thread(target=_stop_on_close, args=(orders, daemon), daemon=True).start()
         report(daemon.run(addresses))

@@ -19,7 +19,7 @@ from typing import Self
 from p2pagent.agent.interface import Event
 from p2pagent.config import Address, Network
 from p2pagent.data import Shard
-from p2pagent.data.agreement import check_features
+from p2pagent.data.agreement import check_classes, check_features, warn_of_shared_files
 from p2pagent.errors import InputError
 from p2pagent.results import Result
 from p2pagent.results.storage import FILE_NAME
@@ -27,6 +27,7 @@ from p2pagent.runtime import child
 from p2pagent.runtime.addresses import LOOPBACK, check_exposure, is_local
 from p2pagent.runtime.checkpoint import set_aside
 from p2pagent.runtime.folder import remove_if_empty
+from p2pagent.runtime.leftovers import set_aside_leftovers
 from p2pagent.runtime.process import allow_many_descriptors, deferring_signals, is_frozen
 from p2pagent.runtime.status import AgentStatus
 
@@ -62,7 +63,9 @@ class Launcher:
     ) -> None:
         self.results: dict[str, Result] = {}
         self._network = _on_this_machine(network)
-        self._notices = list(_notices(network, self._network, out))
+        self._notices = list(_notices(network, self._network))
+        if shards is None:
+            warn_of_shared_files(network, network.agents)
         self._out = out
         self._created_out = out is not None and not out.exists()
         self._assignments = [
@@ -108,6 +111,8 @@ class Launcher:
     def watch(self) -> Iterator[tuple[str, Report]]:
         """Start training, and yield what each agent reports until all have ended."""
         self._grace = child.STOP_SECONDS
+        if self._out is not None:
+            self._notices += set_aside_leftovers(self._out, self._network)
         for running in self._children.values():
             with contextlib.suppress(OSError):
                 running.orders.send(self._addresses)
@@ -171,6 +176,7 @@ class Launcher:
 
     def _gather(self) -> None:
         features: dict[str, tuple[str, ...]] = {}
+        held: set[int] = set()
         for name, running in self._children.items():
             try:
                 answer = running.reports.recv()
@@ -179,9 +185,11 @@ class Launcher:
             if isinstance(answer, InputError):
                 raise answer
             features[name] = answer.features
+            held |= answer.classes
             if (address := self._network.agents[name].address) is not None:
                 self._addresses[name] = Address(address.host, address.port or answer.port)
         check_features(self._network, features)
+        check_classes(self._network, held)
 
     def _mourn(self, name: str) -> Event:
         text = f"{self._fate(name)} without a result"
@@ -232,11 +240,7 @@ def _on_this_machine(network: Network) -> Network:
     return network.model_copy(update={"agents": agents, "links": links})
 
 
-def _notices(written: Network, local: Network, out: Path | None) -> Iterator[tuple[str, Event]]:
+def _notices(written: Network, local: Network) -> Iterator[tuple[str, Event]]:
     for name, settings in written.agents.items():
         if settings.address != local.agents[name].address:
             yield name, Event("moved", f"listens on loopback instead of {settings.address}")
-    for path in sorted(out.glob(f"*/{FILE_NAME}")) if out else ():
-        if path.parent.name not in written.agents:
-            text = f"is not in this network; {path} is left over from another run"
-            yield path.parent.name, Event("left_over", text, warning=True)

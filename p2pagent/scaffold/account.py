@@ -4,6 +4,7 @@ import shlex
 from collections.abc import Iterator
 
 from p2pagent.config.checks import listed
+from p2pagent.scaffold.doubts import doubts
 from p2pagent.scaffold.folder import Made
 from p2pagent.scaffold.survey import class_counts
 from p2pagent.scaffold.wishes import DataWishes
@@ -39,8 +40,8 @@ def _choices(made: Made, data: DataWishes) -> Iterator[tuple[str, str]]:
         how = "by label" if data.split == "label" else "evenly, at random"
         yield "split", f"by {data.split_by!r}" if data.split_by else how
     yield "tables", listed([f"{s.file} ({_rows(s.rows)})" for s in made.sites.values()], most=6)
-    for name in found.likely_ids:
-        yield "check", f"{name!r} is used as a feature; --ignore {shlex.quote(name)} leaves it out"
+    for doubt in doubts(found):
+        yield "check", doubt
 
 
 def _rows(count: int | None) -> str:

@@ -55,6 +55,7 @@ def stated_model(wishes: ModelWishes) -> Model | None:
 def infer_model(loss: str | None, tables: Sequence[tuple[Source, Frame]]) -> Model:
     seen = [each for source, frame in tables for each in _labels(source, frame)]
     _refuse_gaps(seen)
+    _refuse_two_codings(seen)
     if loss not in ("logistic", "softmax") and all(possible_marks(each.text) for each in seen):
         if loss is not None:
             return Model(loss, None, "as given, with numbers as targets")
@@ -99,6 +100,20 @@ def _refuse_gaps(seen: list[_Seen]) -> None:
             )
 
 
+def _refuse_two_codings(seen: list[_Seen]) -> None:
+    """One site's 0 may well be another's setosa. A single number amid words is just a name."""
+    words = [each for each in seen if not possible_marks(each.text)]
+    numbers = [each for each in seen if possible_marks(each.text)]
+    wordless = {each.source for each in seen} - {each.source for each in words}
+    if words and (wordless or len({each.text for each in numbers}) > 1):
+        number, word = numbers[0], words[0]
+        raise number.error(
+            f"the label {quoted(number.text)} is a number, but {word.source.path} has words such "
+            f"as {quoted(word.text)}; code the labels alike, or if all of them are classes, list "
+            "them with --classes"
+        )
+
+
 def _refuse_look_alikes(seen: list[_Seen]) -> None:
     """A stray period or a hidden character must not split a class in two. A+ and A are two."""
     first: dict[str, _Seen] = {}
@@ -126,8 +141,12 @@ def _why_regression(seen: list[_Seen]) -> str | None:
 
 
 def _classes(seen: list[_Seen]) -> list[Label]:
-    """Each class once, in its commonest spelling, and in an order that no spelling changes."""
-    seen = sorted(seen, key=lambda each: -each.count)
+    """Each class once, as the first file that has it mostly spells it.
+
+    No spelling changes their order.
+    """
+    files = list(dict.fromkeys(each.source for each in seen))
+    seen = sorted(seen, key=lambda each: (files.index(each.source), -each.count))
     typed = _typed([each.text for each in seen], [each.value for each in seen])
     spelled: dict[Label, Label] = {}
     for label in typed:

@@ -7,14 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from p2pagent.arrays import Floats
-from p2pagent.config.checks import listed
-from p2pagent.data import Columns, Frame, Source, class_positions, name_key, read_frame
+from p2pagent.data import Columns, Frame, Source, class_positions, read_frame
+from p2pagent.data.agreement import all_quoted, find_mismatch
 from p2pagent.data.source import quoted
 from p2pagent.errors import InputError
 from p2pagent.scaffold.inference import Model, infer_model, stated_model
 from p2pagent.scaffold.wishes import DataWishes, ModelWishes
-
-_ID_NAME = re.compile(r"(.*[ _.-])?id|index|unnamed: 0")
 
 
 @dataclass(frozen=True)
@@ -23,12 +21,6 @@ class Survey:
     sources: Sequence[Source]
     frames: Sequence[Frame]
     targets: Sequence[Floats]  # class positions, or numbers
-
-    @property
-    def likely_ids(self) -> list[str]:
-        """Features that are numbers, but are named like an id."""
-        features = self.frames[0].features if self.frames else ()
-        return [name for name in features if _ID_NAME.fullmatch(name.lower())]
 
 
 def survey(data: DataWishes, wishes: ModelWishes) -> Survey:
@@ -70,9 +62,7 @@ def _read_alike(sources: Sequence[Source], columns: Columns) -> tuple[list[Sourc
         first, count = min(indices), max(indices) + 1 - min(indices)
         sources = [replace(each, first_index=first, feature_count=count) for each in sources]
         frames = [read_frame(source, columns) for source in sources]
-    for source, frame in zip(sources[1:], frames[1:], strict=True):
-        _refuse_extra_features(source, frame, sources[0], frames[0], columns)
-        _refuse_extra_features(sources[0], frames[0], source, frame, columns)
+    _refuse_mismatch(sources, frames, columns)
     for name in columns.ignore:
         if name and frames and not any(name in frame.ignored for frame in frames):
             raise sources[0].error(f"has no column {quoted(name)}; take it out of --ignore")
@@ -88,12 +78,16 @@ def _uneven_indices(frames: Sequence[Frame]) -> list[int]:
     return [int(name[1:]) for name in ends]
 
 
-def _refuse_extra_features(
-    source: Source, frame: Frame, other: Source, other_frame: Frame, columns: Columns
-) -> None:
-    shared = set(map(name_key, other_frame.features))
-    if extra := [name for name in frame.features if name_key(name) not in shared]:
-        raise other.error(
-            f"lacks {listed([quoted(name) for name in extra])}, which {source.path} has; name the "
-            f"columns alike, or give {source.setting('ignore', [*columns.ignore, *extra[:12]])}"
+def _refuse_mismatch(sources: Sequence[Source], frames: Sequence[Frame], columns: Columns) -> None:
+    if (found := find_mismatch([frame.features for frame in frames])) is None:
+        return
+    odd, usual, uneven = sources[found.odd], sources[found.usual], found.lacking + found.extra
+    leave_out = odd.setting("ignore", [*columns.ignore, *uneven[:12]])
+    fix = f"name the columns alike, or give {leave_out}"
+    if found.lacking and found.extra:
+        raise odd.error(
+            f"has {all_quoted(found.extra)} where {usual.path} has {all_quoted(found.lacking)}; "
+            f"{fix}"
         )
+    lacks, has = (odd, usual) if found.lacking else (usual, odd)
+    raise lacks.error(f"lacks {all_quoted(uneven)}, which {has.path} has; {fix}")

@@ -156,3 +156,16 @@ def test_an_embedded_agent_that_waits_can_be_stopped():
 def test_bad_input_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("from_file", [True, False])
+def test_run_and_average_look_for_secret_keys_in_the_same_folder(tmp_path, monkeypatch, from_file):
+    """Beside the network file, or for a dict in the working folder."""
+    monkeypatch.chdir(tmp_path)
+    keys, folder = pair(), tmp_path / "study" if from_file else tmp_path
+    for name, key in generate_keys(["a", "b"], folder).items():
+        keys["agents"][name]["public_key"] = key
+    (folder / "network.toml").write_text(tomli_w.dumps(keys))
+    network = p2pagent.load_network("study/network.toml" if from_file else keys)
+    assert_pooled(p2pagent.run(network, DATA))
+    assert p2pagent.average(network, {"a": [1.0], "b": [3.0]})["a"].mean == pytest.approx([2])

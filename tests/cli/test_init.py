@@ -243,3 +243,70 @@ def test_a_full_disk_leaves_no_half_of_a_folder(monkeypatch):
     monkeypatch.setattr(splitting, "shard_lines", lines)
     assert main(["init", "net", *OF_PATIENTS.split(), "site"]) == 1
     assert not list(Path("net").iterdir())
+
+
+def sites(*texts):
+    for at, text in enumerate(texts):
+        write(f"s{at}.csv", text)
+    return "--data " + " ".join(f"s{at}.csv" for at in range(len(texts)))
+
+
+def labels_of(*labels):
+    return "x,label\n" + "".join(f"1,{label}\n" for label in labels)
+
+
+def refusal(flags, capsys):
+    assert main(["init", "net", *shlex.split(flags)]) == 2
+    return capsys.readouterr().err
+
+
+@pytest.mark.parametrize("codes", [[0, 1], [0]])
+def test_a_site_that_codes_the_label_as_numbers_is_refused(codes, capsys):
+    words = labels_of("setosa", "virginica")
+    said = refusal(sites(words, words, labels_of(*codes)), capsys)
+    assert "s2.csv, row 2" in said and "code the labels alike" in said
+
+
+def test_classes_are_spelled_as_in_the_first_file_that_has_them():
+    flags = sites(labels_of("Barbera", "Barolo"), labels_of("BAROLO", "BAROLO", "GRIGNOLINO"))
+    assert init(flags).model.classes == ("Barbera", "Barolo", "GRIGNOLINO")
+
+
+def test_a_rare_look_alike_gets_a_check_line_and_a_common_one_does_not(capsys):
+    init(labeled(["setosa", "type a", "type b"] * 9 + ["setossa"]))
+    said = capsys.readouterr().out
+    assert (
+        said.count("  check") == 1 and "'setossa' is rare, and may be a slip for 'setosa'" in said
+    )
+
+
+def test_a_class_without_rows_gets_a_check_line(capsys):
+    init(f"{labeled('abab')} --classes a b c")
+    assert "check     'c' has no rows" in capsys.readouterr().out
+
+
+def test_ids_and_numeric_dates_get_a_check_line_and_measurements_do_not(capsys):
+    ids = ["PatientID", "patient_no", "Patient No", "MRN", "visit_date", "id"]
+    header = ",".join([*ids, "lipid", "NO", "update", "seen", "income", "label"])
+    rows = "".join(f"{'1,' * 9}2024013{at},2015{at}501,{at}\n" for at in range(2))
+    write("t.csv", f"{header}\n{rows}")
+    init("--data t.csv --agents 1")
+    checks = [line for line in capsys.readouterr().out.splitlines() if line.startswith("  check")]
+    assert [line.split("'")[1] for line in checks] == [*ids, "seen"]
+
+
+@pytest.mark.parametrize("odd", range(3))
+def test_the_one_site_that_names_a_column_differently_is_blamed(odd, capsys):
+    tables = [f"{'s_w' if at == odd else 'sw'},label\n1,a\n2,b\n" for at in range(3)]
+    said = refusal(sites(*tables), capsys)
+    assert f"s{odd}.csv: has 's_w' where" in said and "has 'sw'" in said
+
+
+def test_names_joined_by_commas_are_shown_with_spaces(capsys):
+    said = refusal("--data t.csv --label outcome --ignore id,Site", capsys)
+    assert "separate names with spaces: --ignore id Site" in said
+
+
+def test_two_spellings_of_this_machine_get_two_ports():
+    network = init("--loss squared --hosts a=localhost b=127.0.0.1")
+    assert [agent.address.port for agent in network.agents.values()] == [7100, 7101]

@@ -10,6 +10,7 @@ from p2pagent.results.storage import write_result
 from tests.api.saved_results import result
 
 POWER = {"loss": "tests.api.saved_results:Power", "options": {"exponent": 2}, "classes": None}
+USING = "using the result of a0 (converged)\n"
 
 
 @pytest.fixture
@@ -28,7 +29,7 @@ def predict(tmp_path, monkeypatch, capsys):
 
 def test_columns_are_matched_by_name_and_extra_ones_are_passed_over(predict):
     code, (header, first, second), said = predict("New\nB;id;A\n0;p;1,5\n\n900;q;0\n")
-    assert (code, said) == (0, "")
+    assert (code, said) == (0, USING)
     assert header == ["row", "prediction", "probability_well", "probability_ill"]
     assert (first[:2], second) == (["3", "ill"], ["5", "well", "1.0", "0.0"])
     assert float(first[3]) == pytest.approx(1 / (1 + math.exp(-2)))
@@ -36,13 +37,13 @@ def test_columns_are_matched_by_name_and_extra_ones_are_passed_over(predict):
 
 def test_the_score_counts_the_rows_that_have_a_label(predict):
     code, lines, said = predict("a,b,label\n1,0,\n1,0,ILL\n1,0,well\n0,1,well\n")
-    assert (code, len(lines), said) == (0, 5, "accuracy 0.6667 on 3 rows\n")
+    assert (code, len(lines), said) == (0, 5, f"{USING}accuracy 0.6667 on 3 rows\n")
 
 
 def test_a_regression_is_scored_by_its_root_mean_squared_error(predict):
     _, lines, said = predict("a;b;label\n1;0;4,5\n0;0;0,5\n", loss="squared", classes=None)
     assert lines == [["row", "prediction"], ["2", "1.5"], ["3", "0.5"]]
-    assert said == f"rmse {math.sqrt(4.5):.4g} on 2 rows\n"
+    assert said == f"{USING}rmse {math.sqrt(4.5):.4g} on 2 rows\n"
 
 
 def test_an_unknown_label_costs_the_score_but_not_the_predictions(predict):
@@ -104,3 +105,9 @@ def test_a_users_own_classifier_must_give_positions(predict):
 def test_a_users_own_model_without_predict_is_refused(predict):
     loss = "tests.api.saved_results:without_predict"
     assert "no predict(weights, rows)" in predict("a,b\n1,0\n", "--loss", loss, loss=loss)[2]
+
+
+def test_csv_is_not_written_under_a_workbooks_name(predict):
+    code, _, said = predict("a,b\n1,0\n", "--out", "p.xlsx")
+    assert code == 2 and "--out p.csv" in said
+    assert not Path("p.xlsx").exists()

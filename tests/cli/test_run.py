@@ -53,7 +53,7 @@ def test_a_finished_run_is_not_resumed_and_addresses_elsewhere_move_to_loopback(
 @pytest.mark.parametrize(
     ("header", "complaint"),
     [
-        ("x,z,label", "a2.csv: has no column 'y', which"),
+        ("x,z,label", "a2.csv: has 'z' where"),
         ("x,y,target", "a2.csv"),
         (None, "agents.a2.address: cannot listen"),
     ],

@@ -74,3 +74,9 @@ def test_without_the_extra_the_message_says_how_to_get_it(tmp_path, monkeypatch)
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"pip install 'p2pagent\[tables\]'"):
         load(path)
+
+
+def test_if_no_sheet_has_the_label_the_message_shows_the_columns_of_the_table(tmp_path):
+    path = workbook(tmp_path, Notes=[["Read me"]], Data=[["x", "kind"], [1, 2]])
+    with pytest.raises(InputError, match="no column 'label' among 'x', 'kind'"):
+        load(path)

@@ -66,14 +66,14 @@ def test_curves_are_logarithmic_in_distance_and_linear_in_time_and_bytes():
 
 
 def test_a_link_shows_both_directions_also_where_one_end_left_no_result():
-    results = results_of(graphs.path(3), 3)
+    results = results_of(graphs.path(3), 3, status="stopped")
     del results["a2"]
     page = parsed(results)
     links = {words(line): line for line in page.iterfind(".//line[@class='link']")}
     assert list(links) == ["a0 and a1: 3.0 kB", "a1 and a2: 5.0 kB"]
     thin, thick = (float(line.get("stroke-width")) for line in links.values())
     assert thin / thick == pytest.approx(3 / 5)
-    assert words(page.find(".//h1")) == "run: 3 agents, 2 converged, 1 absent"
+    assert words(page.find(".//h1")) == "run: 3 agents, 2 stopped, 1 absent"
 
 
 def test_bars_and_the_table_set_payload_against_the_rest():
@@ -120,3 +120,8 @@ def test_names_and_labels_stay_text_and_nothing_is_loaded():
     assert f"Label: {odd}. Classes: {odd}." in words(page)
     assert f"{odd}: absent" in map(words, page.iter("circle"))
     assert not any(each.tag == "script" or {"src", "href"} & {*each.attrib} for each in page.iter())
+
+
+def test_one_sites_converged_result_calls_nobody_absent():
+    text = words(parsed({"a0": results_of(graphs.path(3), 3)["a0"]}).find("body"))
+    assert "results are not in this folder" in text and "absent" not in text

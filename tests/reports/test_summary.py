@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -38,6 +39,8 @@ def test_the_summary_holds_the_true_distance_and_totals(run):
 @pytest.mark.parametrize("with_network", [True, False])
 def test_an_agent_without_a_result_is_named_and_spoils_the_exit_code(run, with_network):
     results = {name: result for name, result in run[1].items() if name != "a4"}
+    if not with_network:
+        results = {n: r.model_copy(update={"status": "stopped"}) for n, r in results.items()}
     summary = summarize(run[0] if with_network else None, results)
     assert (summary.total.status, summary.exit_code) == ("absent", 3)
     assert "No result from a4." in summary.text()
@@ -45,3 +48,14 @@ def test_an_agent_without_a_result_is_named_and_spoils_the_exit_code(run, with_n
 
 def test_without_the_data_there_is_no_distance(run):
     assert "distance  " not in summarize(None, run[1]).text()
+
+
+def test_one_sites_converged_result_proves_that_all_took_part(run):
+    summary = summarize(None, {"a4": run[1]["a4"]})
+    assert (summary.total.status, summary.exit_code) == ("converged", 0)
+    assert "not in this folder" in summary.text() and "absent" not in summary.text()
+
+
+def test_the_legend_fits_80_columns(run):
+    text = replace(summarize(*run), byte_source="kernel").text()
+    assert max(map(len, text.splitlines()[-2:])) <= 80

@@ -11,7 +11,7 @@ from p2pagent.reports.page.links import graph_of, link_map, link_table
 from p2pagent.reports.page.markup import tag
 from p2pagent.reports.page.overhead import overhead_bars
 from p2pagent.reports.page.tables import summary_table
-from p2pagent.reports.summary import summarize
+from p2pagent.reports.summary import ELSEWHERE, summarize
 from p2pagent.results import Result
 
 OPENING = "<!doctype html><!-- p2pagent report -->\n"
@@ -32,6 +32,7 @@ def render_page(results: Mapping[str, Result], title: str) -> str:
         "body",
         tag("h1", f"{title}: {_headline(results, absent)}"),
         *_endings(results, absent),
+        *([tag("p", ELSEWHERE)] if ELSEWHERE in summary.notes else []),
         tag("p", _facts(results), class_="facts"),
         tag("main", *figures, overhead_bars(summary)),
         tag("h2", "Agents, and what each sent"),

@@ -81,6 +81,7 @@ def _agents(results: Mapping[str, Result], places: Mapping[str, Floats]) -> Iter
     radius = max(1.5, min(7.0, 40 / len(places) ** 0.5))
     for name, (x, y) in places.items():
         status = results[name].status if name in results else "absent"
-        yield tag("circle", tag("title", f"{name}: {status}"), cx=x, cy=y, r=radius, class_=status)
+        title = f"{name}: {status if name in results else 'no result in this folder'}"
+        yield tag("circle", tag("title", title), cx=x, cy=y, r=radius, class_=status)
     for name, (x, y) in places.items() if len(places) <= _MOST_NAMED else ():
         yield tag("text", shortened(name), x=x, y=y - radius - 4, class_="label name")

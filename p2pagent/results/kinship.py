@@ -1,0 +1,48 @@
+"""Whether the results in one folder can be those of one network."""
+
+from collections.abc import Mapping
+
+from p2pagent.config import Graph
+from p2pagent.data import name_key
+from p2pagent.results.schema import Result
+
+
+def contradiction(results: Mapping[str, Result]) -> str | None:
+    """A failed result is no evidence: it may have failed because its settings differ."""
+    sound = {name: result for name, result in results.items() if result.status != "failed"}
+    links = {name: set(result.wire.links) for name, result in sound.items() if result.wire.links}
+    return _of_models(sound) or _of_links(links)
+
+
+def _of_models(results: Mapping[str, Result]) -> str | None:
+    names = list(results)
+    for name in names[1:]:
+        a, b = results[names[0]], results[name]
+        for what, alike in (
+            ("losses", a.loss == b.loss),
+            ("classes", _classes(a) == _classes(b)),
+            ("features", set(map(name_key, a.features)) == set(map(name_key, b.features))),
+        ):
+            if not alike:
+                return f"{names[0]} and {name} have different {what}"
+    return None
+
+
+def _classes(result: Result) -> set[object]:
+    return {name_key(each) if isinstance(each, str) else each for each in result.classes or ()}
+
+
+def _of_links(links: Mapping[str, set[str]]) -> str | None:
+    edges = sorted((name, other) for name, others in links.items() for other in others)
+    for name, other in edges:
+        if other in links and name not in links[other]:
+            return f"{name} has a link to {other}, but {other} has none to {name}"
+    graph = Graph(set(links).union(*links.values()), edges)
+    unvisited = set(links)
+    while unvisited:
+        reached = set(graph.hops_from(min(unvisited)))
+        # Parts may be joined by agents whose results are elsewhere, unless one part is complete.
+        if reached < links.keys():
+            return f"no links lead from {min(reached)} to {min(links.keys() - reached)}"
+        unvisited -= reached
+    return None

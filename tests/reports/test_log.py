@@ -1,0 +1,20 @@
+import io
+
+from p2pagent.agent.interface import Event
+from p2pagent.reports.log import AgentLog
+from p2pagent.reports.status import status_screen
+from tests.api.saved_results import result
+from tests.runtime.statuses import status_of
+
+
+def test_a_stop_is_told_once():
+    stream = io.StringIO()
+    log = AgentLog("a0", stream, as_json=False)
+    log.event(Event("done", "stopped: stopped by a signal", warning=True))
+    log.result(result(status="stopped", reason="stopped by a signal"))
+    assert stream.getvalue().count("stopped") == 1
+    assert "after 1 step in" in stream.getvalue()
+
+
+def test_one_step_is_singular_on_the_status_screen():
+    assert " 1 step in" in status_screen(status_of().model_copy(update={"steps": 1}))
