@@ -118,7 +118,7 @@ def test_names_and_labels_stay_text_and_nothing_is_loaded():
     page = parsed({"a0": plain["a0"].model_copy(update=changes)}, title=odd)
     assert page.find(".//*[@class='x']") is None
     assert f"Label: {odd}. Classes: {odd}." in words(page)
-    assert f"{odd}: absent" in map(words, page.iter("circle"))
+    assert f"{odd}: no result in this folder" in map(words, page.iter("circle"))
     assert not any(each.tag == "script" or {"src", "href"} & {*each.attrib} for each in page.iter())
 
 
