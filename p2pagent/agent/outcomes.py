@@ -85,4 +85,4 @@ def out_of_time(network: Network, absent: Sequence[str]) -> Outcome:
 
 
 def stopped(absent: Sequence[str]) -> Outcome:
-    return Outcome("stopped", "stopped by a signal", 3, tuple(absent))
+    return Outcome("stopped", "a signal or a request ended it", 3, tuple(absent))

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from p2pagent.api.averaging import Average
-from p2pagent.reports.status import size, verdict
+from p2pagent.reports.status import size
 from p2pagent.results.schema import Traffic
 
 FORMAT_VERSION = 1
@@ -18,7 +18,7 @@ def as_text(averages: Mapping[str, Average]) -> str:
     worst = max(averages.values(), key=lambda result: result.exit_code)
     means = [result.mean for result in averages.values() if result.mean is not None]
     sent = sum((result.wire.sent for result in averages.values()), Traffic())
-    lines = {"status": verdict(worst.status, worst.reason)}
+    lines = {"status": f"{worst.status}: {worst.reason}"}
     if means:
         shown = " ".join(f"{value:.9g}" for value in means[0][:_LONGEST_SHOWN])
         more = f" ... (--json has all {len(means[0]):,})" if len(means[0]) > _LONGEST_SHOWN else ""

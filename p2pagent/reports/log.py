@@ -2,12 +2,11 @@
 
 import json
 import os
-from dataclasses import replace
 from datetime import datetime
 from typing import TextIO
 
 from p2pagent.agent.interface import Event
-from p2pagent.reports.status import counted, duration, size, verdict
+from p2pagent.reports.status import counted, duration, size
 from p2pagent.results import Result
 from p2pagent.runtime.status import AgentStatus
 
@@ -27,8 +26,6 @@ class AgentLog:
 
     def event(self, event: Event, **details: object) -> None:
         if event.kind == "done":
-            status, colon, reason = event.text.partition(": ")
-            event = replace(event, text=verdict(status, reason)) if colon else event
             self._last_word = event.text
         now = datetime.now().astimezone()
         if self._as_json:

@@ -45,11 +45,6 @@ def counted(count: int, thing: str) -> str:
     return f"{count:,} {thing}{'s' * (count != 1)}"
 
 
-def verdict(status: str, reason: str) -> str:
-    """A reason such as "stopped by a signal" has the status in it."""
-    return reason if reason.startswith(status) else f"{status}: {reason}"
-
-
 def duration(seconds: float) -> str:
     if seconds < 120:
         return f"{seconds:.1f} s"

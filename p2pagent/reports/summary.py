@@ -13,7 +13,7 @@ from p2pagent.config.checks import listed
 from p2pagent.data import load_shard
 from p2pagent.errors import InputError
 from p2pagent.reports.pooled import pooled_optimum, tasks_for
-from p2pagent.reports.status import size, verdict
+from p2pagent.reports.status import size
 from p2pagent.results import Result, Score
 
 ELSEWHERE = "All agents took part. The others' results are not in this folder."
@@ -99,7 +99,7 @@ def summarize(
         _line(name, [results[name]] if name in results else [], distances) for name in names
     )
     status = min((line.status for line in lines), key=_WORST_FIRST.index)
-    reasons = Counter(f"{verdict(result.status, result.reason)}." for result in present)
+    reasons = Counter(f"{result.status}: {result.reason}." for result in present)
     notes = [*reasons, *([f"No result from {listed(absent)}."] if absent else [])]
     if elsewhere and others:
         notes.append(ELSEWHERE)

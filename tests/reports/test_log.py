@@ -10,8 +10,8 @@ from tests.runtime.statuses import status_of
 def test_a_stop_is_told_once():
     stream = io.StringIO()
     log = AgentLog("a0", stream, as_json=False)
-    log.event(Event("done", "stopped: stopped by a signal", warning=True))
-    log.result(result(status="stopped", reason="stopped by a signal"))
+    log.event(Event("done", "stopped: a signal or a request ended it", warning=True))
+    log.result(result(status="stopped", reason="a signal or a request ended it"))
     assert stream.getvalue().count("stopped") == 1
     assert "after 1 step in" in stream.getvalue()
 
