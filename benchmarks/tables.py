@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -35,13 +35,13 @@ TABLES: dict[str, tuple[str, Callable[[], tuple[Array, Array]]]] = {
 }
 
 
-def _line(table: str, by_label: bool) -> list[str]:
+def _line(table: str, by_label: bool, shapes: Sequence[str]) -> list[str]:
     loss, load = TABLES[table]
     rows, targets = load()
     shuffle = np.random.default_rng(0).permutation(len(rows))
     order = np.argsort(targets, kind="stable") if by_label else shuffle
     cells, worst = [], 0.0
-    for shape in SHAPES:
+    for shape in shapes:
         problem = problem_of(rows[order], targets[order], loss, GRAPHS[shape](10))
         launch, results = run_processes(problem, timeout_seconds=900)
         links = [link for result in results.values() for link in result.wire.links.values()]
@@ -55,10 +55,15 @@ def _line(table: str, by_label: bool) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.tables", description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
+    parser.add_argument("--graphs", nargs="+", choices=SHAPES, default=SHAPES)
     arguments = parser.parse_args()
     require_namespaces()
-    lines = [_line(table, by_label) for table in arguments.tables for by_label in (False, True)]
-    print(markdown(["Table", "Split", *map(str.title, SHAPES), "Worst error"], lines))
+    lines = [
+        _line(table, by_label, arguments.graphs)
+        for table in arguments.tables
+        for by_label in (False, True)
+    ]
+    print(markdown(["Table", "Split", *map(str.title, arguments.graphs), "Worst error"], lines))
 
 
 if __name__ == "__main__":

@@ -21,6 +21,8 @@ from p2pagent.wire.vectors import exponent_above, exponent_of, level_of, read_ex
 _MARGIN = 0.3  # The first agent to reach its threshold is a lucky one.
 _STRIKES = 8  # audits in a row without progress, after which the run ends
 _LEAST_INTERVAL = 200  # exchanges
+_FAR = 100  # times the threshold
+_PLAIN, _THOROUGH = 0, 2  # A question's first byte; a survey has 1.
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class Auditor:
         self._threshold = judge.first_guess(schedule.vector) / (
             16 * max(graph_factor(network.graph), 0.5)
         )
+        self._wants_thorough = False
         self._last = 0  # the exchange after which the last audit came
         self._latest = _LEAST_INTERVAL
 
@@ -68,6 +71,21 @@ class Auditor:
         )
         return (close and rested) or exchanges >= self._latest
 
+    def judge_for(self, question: bytes | None) -> tuple[int, Judge]:
+        """The kind of audit that a question asks for, or that this agent would call.
+
+        The cheap bound is cautious by orders of magnitude on raw columns. So a run that is still
+        far from it when an audit comes by count turns to the whole Hessian, and stays with that.
+        """
+        if question is None:
+            far = self.schedule.disagreement > _FAR * self._threshold
+            self._wants_thorough |= far and self.schedule.exchanges >= _LEAST_INTERVAL
+        else:
+            self._wants_thorough = question[:1] == bytes([_THOROUGH])
+        if self._wants_thorough and (thorough := self.judge.thorough()) is not None:
+            return _THOROUGH, thorough
+        return _PLAIN, self.judge
+
     def recalibrate(self, standing: _Standing) -> None:
         self.standing, self._last = standing, self.schedule.exchanges
         if math.isfinite(self.schedule.disagreement):
@@ -80,11 +98,12 @@ class Auditor:
 
 class Audit:
     def __init__(self, auditor: Auditor, question: bytes | None) -> None:
-        self._auditor, self._judge = auditor, auditor.judge
+        self._auditor = auditor
+        kind, self._judge = auditor.judge_for(question)
         self._sum: Evidence | None = None
         if question is None:
             self.candidate = self._judge.propose(auditor.schedule.vector)
-            self.question = bytes(self.candidate.write(Writer().natural(0)))
+            self.question = bytes(self.candidate.write(Writer().natural(kind)))
         else:
             self.candidate = Quantized.read(Reader(question[1:]), len(auditor.schedule.vector))
             self.question = question

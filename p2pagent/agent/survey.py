@@ -13,7 +13,7 @@ from p2pagent.errors import ProtocolError
 from p2pagent.learning import Moments
 from p2pagent.wire import Reader, Writer
 
-QUESTION = b"\x01"  # An audit's starts with a zero.
+QUESTION = b"\x01"
 _BITS = 52
 
 

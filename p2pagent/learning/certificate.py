@@ -34,6 +34,7 @@ from p2pagent.learning.objective import Objective
 from p2pagent.wire import Quantized, Reader, Writer
 
 MAX_NEWTON_SIZE = 256
+MAX_THOROUGH_SIZE = 1024  # Up to here the whole Hessian is worth its bytes, if a run drags on.
 
 
 @dataclass(frozen=True)
@@ -81,10 +82,18 @@ class Judge:
     """Gathers, codes and weighs evidence."""
 
     def __init__(
-        self, objective: Objective, tolerance: float, l2: float, agents: int, *, share: bool
+        self,
+        objective: Objective,
+        tolerance: float,
+        l2: float,
+        agents: int,
+        *,
+        share: bool,
+        newton_size: int = MAX_NEWTON_SIZE,
     ) -> None:
         self._objective, self.tolerance, self._l2, self._agents = objective, tolerance, l2, agents
-        self._newton = share and objective.is_known and objective.size <= MAX_NEWTON_SIZE
+        self._share = share and objective.is_known
+        self._newton = self._share and objective.size <= newton_size
         self._covered = np.arange(objective.size) if self._newton else objective.unpenalized
         self._code = EvidenceCode(objective.size, len(self._covered), agents)
 
@@ -92,6 +101,13 @@ class Judge:
     def proves_distance(self) -> bool:
         """Otherwise the bound is on the gradient's norm."""
         return self._objective.is_known or self._l2 > 0
+
+    def thorough(self) -> "Judge | None":
+        """One that sums the whole Hessian, if this one does not and could."""
+        if self._newton or not self._share or self._objective.size > MAX_THOROUGH_SIZE:
+            return None
+        settings = self._objective, self.tolerance, self._l2, self._agents
+        return Judge(*settings, share=True, newton_size=MAX_THOROUGH_SIZE)
 
     def gather(self, candidate: Floats) -> Evidence:
         return self._objective.evidence(candidate, self._covered)

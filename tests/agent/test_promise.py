@@ -103,6 +103,12 @@ def test_agents_that_start_at_their_own_optimum_do_not_end_the_run_early():
     )
 
 
+@pytest.mark.slow
+def test_a_few_hundred_raw_columns_end_by_way_of_the_whole_hessian():
+    problem = awkward(0, graphs.ring(3), width=280, rows_each=200, loss="squared")
+    assert max(result.wire.sent.messages for result in assert_converged(problem).values()) < 1500
+
+
 def test_without_l2_it_is_least_squares():
     rows, targets = datasets.load_diabetes(return_X_y=True, scaled=False)
     assert_converged(problem_of(rows, targets, "squared", graphs.ring(3), model={"l2": 0}))
