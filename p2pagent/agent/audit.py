@@ -19,6 +19,7 @@ from p2pagent.wire import Quantized, Reader, Writer
 from p2pagent.wire.vectors import exponent_above, exponent_of, level_of, read_exponent
 
 _MARGIN = 0.3  # The first agent to reach its threshold is a lucky one.
+_THOROUGH_MARGIN = 0.05  # Such an audit is too dear to fail narrowly.
 _STRIKES = 8  # audits in a row without progress, after which the run ends
 _LEAST_INTERVAL = 200  # exchanges
 _FAR = 100  # times the threshold
@@ -82,14 +83,15 @@ class Auditor:
             self._wants_thorough |= far and self.schedule.exchanges >= _LEAST_INTERVAL
         else:
             self._wants_thorough = question[:1] == bytes([_THOROUGH])
-        if self._wants_thorough and (thorough := self.judge.thorough()) is not None:
-            return _THOROUGH, thorough
-        return _PLAIN, self.judge
+        thorough = self.judge.thorough() if self._wants_thorough else None
+        self._wants_thorough = thorough is not None
+        return (_THOROUGH, thorough) if thorough else (_PLAIN, self.judge)
 
     def recalibrate(self, standing: _Standing) -> None:
         self.standing, self._last = standing, self.schedule.exchanges
         if math.isfinite(self.schedule.disagreement):
-            self._threshold = self.schedule.disagreement * _MARGIN / max(standing.shortfall, 1.0)
+            margin = _THOROUGH_MARGIN if self._wants_thorough else _MARGIN
+            self._threshold = self.schedule.disagreement * margin / max(standing.shortfall, 1.0)
         # Rounding can keep the disagreement above any threshold, so audits also come by count.
         self._latest = self._last + max(
             _LEAST_INTERVAL, self._last // (8 if standing.strikes else 2)

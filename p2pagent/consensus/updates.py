@@ -134,7 +134,7 @@ def update_code(network: Network, name: str, size: int) -> UpdateCode:
         return Float64(size)
     # A small model pays for packets, not for bits; a large one the other way round. Under a
     # penalty that is one number, coarse rounding would leak into the flattest directions.
-    coarseness = min(2.6, size**0.75 / 40)
+    coarseness = min(2.2, size**0.75 / 40)
     most_bytes = size / 8 - 4 if size >= _LEAST_CAPPED else math.inf
     if not network.training.share_curvature:
         coarseness, most_bytes = 2.0**-7, math.inf

@@ -7,7 +7,7 @@ from sklearn.preprocessing import StandardScaler
 
 from p2pagent.data import Shard, Table
 from p2pagent.scaffold import graphs
-from tests.networks import Problem, awkward, flat, problem_of, statuses
+from tests.networks import Problem, awkward, flat, problem_of, sent, statuses
 
 GRAPHS = {
     "one": [],
@@ -103,10 +103,12 @@ def test_agents_that_start_at_their_own_optimum_do_not_end_the_run_early():
     )
 
 
-@pytest.mark.slow
-def test_a_few_hundred_raw_columns_end_by_way_of_the_whole_hessian():
-    problem = awkward(0, graphs.ring(3), width=280, rows_each=200, loss="squared")
-    assert max(result.wire.sent.messages for result in assert_converged(problem).values()) < 1500
+def test_a_mid_sized_model_that_drags_on_ends_sooner_by_way_of_the_whole_hessian(monkeypatch):
+    rows, targets = datasets.make_regression(900, 260, noise=1, random_state=0)
+    problem = problem_of(rows + 1, targets, "squared", graphs.path(2))
+    plain = assert_converged(problem)
+    monkeypatch.setattr("p2pagent.agent.audit._LEAST_INTERVAL", 20)
+    assert sent(assert_converged(problem), "messages") < 0.7 * sent(plain, "messages")
 
 
 def test_without_l2_it_is_least_squares():
