@@ -147,17 +147,14 @@ class Softmax:
         # An entry is off by 2 roundoffs, a product by `classes` more, and ‖|contrasts|‖ ≤ √classes.
         self.contrast_error = (classes + 6) * math.sqrt(classes) * ROUNDOFF
 
-    def _log_probabilities(self, scores: Floats) -> Floats:
-        logits = scores @ self._contrasts
-        logits -= logits.max(axis=1, keepdims=True)
-        return np.asarray(logits - np.log(np.exp(logits).sum(axis=1, keepdims=True)))
-
     def evaluate(self, scores: Floats, targets: Floats) -> tuple[float, Floats]:
-        logs = self._log_probabilities(scores)
-        labels = np.arange(len(scores)), targets.astype(np.intp)
-        errors = np.exp(logs)
+        logits = self._contrasts.T @ scores.T  # A row for each class, along which numpy is quick.
+        logits -= logits.max(axis=0)
+        errors = np.exp(logits)
+        totals, labels = errors.sum(axis=0), (targets.astype(np.intp), np.arange(len(scores)))
+        errors /= totals
         errors[labels] -= 1
-        return -float(logs[labels].sum()), errors @ self._contrasts.T
+        return float((np.log(totals) - logits[labels]).sum()), (self._contrasts @ errors).T
 
     def _probabilities(self, scores: Floats) -> Floats:
         return softmax(scores @ self._contrasts)

@@ -4,6 +4,8 @@ The flat weights are a matrix (outputs, features), row by row. An intercept is a
 is always 1, and that l2 leaves out.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from p2pagent import heuristics
@@ -71,9 +73,13 @@ class LinearObjective:
             for chunk, rows in self._design.chunks()
             for root in self.loss.hessian_roots(scores[chunk], rows)
         )
-        least = WeightedGram(self._design, np.full(self.row_count, self._least_curvature)).matrix()
-        hessian = sum(root.T @ root for root in roots) + np.kron(np.eye(self.loss.outputs), least)
+        least = np.kron(np.eye(self.loss.outputs), self._least_curvature * self._gram)
+        hessian = sum((root.T @ root for root in roots), least)
         return Dense(self._factor * hessian + np.diag(self._ridge))
+
+    @cached_property
+    def _gram(self) -> Floats:
+        return WeightedGram(self._design, np.ones(self.row_count)).matrix()
 
     def output_curvature(self, w: Floats) -> Floats:
         roots = self.loss.hessian_roots(self._scores(w), np.ones((self.row_count, 1)))

@@ -18,6 +18,8 @@ from p2pagent.optim.objective import Cost
 _ROUNDING = 1e-11  # Costs that differ by less, relative to their size, cannot be compared.
 _DIVERGED = 1e60
 _MOST_REMEMBERED = 2**18  # secants times weights
+# The share of a move at which to interpolate. Below, it cancels digits; above, it gains little.
+_SHORTEST, _LONGEST = 0.05, 0.7
 
 
 class LocalProblem(Protocol):
@@ -111,7 +113,7 @@ class LBFGS:
             return
         best = -slope / curvature if sound and curvature > 0 else 1.0
         is_quadratic = abs(gain - modeled) <= heuristics.QUADRATIC * curvature
-        if self._objective.is_convex and is_quadratic and 0.05 < best < 0.7:
+        if self._objective.is_convex and is_quadratic and _SHORTEST < best < _LONGEST:
             change = gradient - self._gradient
             value = self._value + best * float((self._gradient + best / 2 * change) @ move)
             self.w, self._value, self._gradient = (

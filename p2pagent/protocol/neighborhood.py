@@ -174,7 +174,7 @@ class Neighborhood:
         self.report(Event(refusal.name.lower(), text, neighbor, warning=True))
         if refusal == Refusal.STALLED:  # It has had its timeout.
             self.give_up(neighbor)
-        elif self.state(neighbor) in ("up", "unseen"):
+        elif self.state(neighbor) != "lost":  # Its operator gets a whole timeout to stop one.
             self._enter(neighbor, "away", now + self._timeout)
 
     def reject(self, neighbor: str, error: ProtocolError, now: float) -> None:

@@ -116,6 +116,10 @@ def test_resuming_from_checkpoints_is_cheaper_than_starting_again():
     assert steps_after_the_restart(True) < 0.7 * steps_after_the_restart(False)
 
 
+def test_a_link_that_is_away_already_gets_a_whole_timeout_for_a_duplicate_to_be_stopped():
+    assert run_trial(2890) == "converged"
+
+
 @pytest.mark.parametrize(
     "seed", [*range(20), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(20, 120))]
 )

@@ -26,10 +26,6 @@ class EdgeState:
     dual: Floats
     penalty: PositiveDefinite
 
-    def gradient(self, w: Floats) -> Floats:
-        """This link's share of the gradient of the local problem, R w − z."""
-        return self.penalty.apply(w - self.model) - self.dual
-
     def change(self, w: Floats, relaxation: float) -> Floats:
         """δ, in R's whitened coordinates."""
         return relaxation * self.penalty.whiten(w - self.model)

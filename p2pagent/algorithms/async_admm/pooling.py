@@ -68,7 +68,8 @@ class Pooling:
             return True
         form, pooled_at = self._last
         has_moved = self._objective.curvature_change(pooled_at, w) > heuristics.DRIFT
-        return has_moved or (form.kind is LowRank and self._rank >= 1.5 * form.rank)
+        has_grown = form.kind is LowRank and self._rank >= heuristics.POOLING_GROWTH * form.rank
+        return has_moved or has_grown
 
     @property
     def _rank(self) -> int:
