@@ -1,9 +1,10 @@
 """The design matrix: one agent's rows as a linear model sees them, whatever their storage."""
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -87,6 +88,12 @@ class DenseDesign:
         self._is_in_order = not basis.is_raw or _is_sorted(order)
         self.shape = len(rows), basis.width
 
+    def in_single_precision(self) -> "DenseDesign":
+        """A copy whose products are quicker, and good to about seven digits."""
+        rounded = copy.copy(self)
+        rounded._rows = cast(Floats, self._rows.astype(np.float32))
+        return rounded
+
     def _to_stored(self, values: Floats) -> Floats:
         """From the weights' order to that of the stored columns, without the intercept."""
         if self._is_in_order:
@@ -100,11 +107,12 @@ class DenseDesign:
         return np.concatenate([values, for_intercept], axis=-1) if self._basis.intercept else values
 
     def times(self, weights: Floats, batch: Integers | None = None) -> Floats:
-        scores = self._to_stored(weights) @ (self._rows if batch is None else self._rows[batch]).T
+        rows = self._rows if batch is None else self._rows[batch]
+        scores = _product(self._to_stored(weights), rows.T)
         return (scores + weights[..., -1:] if self._basis.intercept else scores).T
 
     def transposed_times(self, slopes: Floats, batch: Integers | None = None) -> Floats:
-        sums = slopes.T @ (self._rows if batch is None else self._rows[batch])
+        sums = _product(slopes.T, self._rows if batch is None else self._rows[batch])
         return self._from_stored(sums, slopes.T.sum(axis=-1, keepdims=True))
 
     def chunks(self, columns: Integers | None = None) -> Iterator[tuple[slice, Floats]]:
@@ -154,6 +162,16 @@ class DenseDesign:
         """Powers of two that even out the centered columns."""
         largest = np.maximum(self._rows.max(axis=0), -self._rows.min(axis=0))
         return power_above(self._from_stored(largest, np.ones(1)) / self._reciprocals)
+
+
+def _product(factors: Floats, rows: Floats) -> Floats:
+    """In the precision of the rows."""
+    if rows.dtype == np.float64:
+        return factors @ rows
+    largest = float(abs(factors).max(initial=0)) or 1.0
+    shares = (factors / largest).astype(rows.dtype)
+    shares[abs(shares) < 1e-20] = 0  # Subnormal numbers are slow.
+    return np.multiply(shares @ rows, largest, dtype=np.float64)
 
 
 def row_chunks(rows: int, width: int, most_cells: int = 4 * _MOST_CELLS) -> Iterator[slice]:

@@ -4,7 +4,7 @@ The flat weights are a matrix (outputs, features), row by row. An intercept is a
 is always 1, and that l2 leaves out.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from p2pagent.arrays import Floats, Integers
 from p2pagent.losses.loss import Loss
 from p2pagent.models.design import DesignMatrix, WeightedGram
 from p2pagent.models.linear_summary import LinearSummarizer
+from p2pagent.models.single_precision import Evaluator, evaluator_for
 from p2pagent.optim.basis import Basis
 from p2pagent.optim.certificate.summary import GradientSummary, HessianSummary
 from p2pagent.optim.curvature.dense import Dense
@@ -51,12 +52,21 @@ class LinearObjective:
     def start(self, random: "np.random.Generator | None") -> Floats:
         return np.zeros(self.size) if random is None else random.standard_normal(self.size)
 
+    @cached_property
+    def _evaluator(self) -> Evaluator:
+        most_curvature = self._factor * self.loss.max_curvature
+        return evaluator_for(self._design, self._ridge[: self._width] / most_curvature)
+
     def evaluate(self, w: Floats, batch: Integers | None = None) -> tuple[float, Floats]:
-        targets = self._targets if batch is None else self._targets[batch]
-        factor = self._factor * self.row_count / len(targets)
-        value, slopes = self.loss.evaluate(self._scores(w, batch), targets)
-        gradient, shrink = self._design.transposed_times(slopes, batch).ravel(), self._ridge * w
-        return factor * value + float(shrink @ w) / 2, factor * gradient + shrink
+        if batch is None:
+            factor, loss = self._factor, partial(self.loss.evaluate, targets=self._targets)
+            value, gradient = self._evaluator.evaluate(w.reshape(-1, self._width), loss)
+        else:
+            factor = self._factor * self.row_count / len(batch)
+            value, slopes = self.loss.evaluate(self._scores(w, batch), self._targets[batch])
+            gradient = self._design.transposed_times(slopes, batch)
+        shrink = self._ridge * w
+        return factor * value + float(shrink @ w) / 2, factor * gradient.ravel() + shrink
 
     def curvature(self, w: Floats) -> Curvature:
         if self.form.width > self._width:
@@ -64,7 +74,8 @@ class LinearObjective:
         return self._block(self.loss.traces(self._scores(w)) / self.loss.outputs, self.form)
 
     def curvature_change(self, before: Floats, after: Floats) -> float:
-        moves = np.linalg.norm(self._scores(after - before), axis=1)
+        move = (after - before).reshape(-1, self._width)
+        moves = np.linalg.norm(self._evaluator.design.times(move), axis=1)
         return self.loss.self_concordance * float(np.sqrt(np.mean(moves**2)))
 
     def _whole_curvature(self, scores: Floats) -> Dense:
@@ -96,7 +107,8 @@ class LinearObjective:
         return [self._block(of_rows, form) for of_rows in curvatures]
 
     def _block(self, row_curvatures: Floats, form: CurvatureForm) -> Curvature:
-        gram = WeightedGram(self._design, self._factor * (row_curvatures + self._least_curvature))
+        weights = self._factor * (row_curvatures + self._least_curvature)
+        gram = WeightedGram(self._evaluator.design, weights)
         return form.of_gram(gram, self._ridge[: self._width])
 
     @property
