@@ -74,6 +74,8 @@ FIRST_POOLING: Annotated[int, Works(12, 40, "uneven")] = 24
 FIRST_POOLING_OF_CLASSES: Annotated[int, Works(4, 16, "classes")] = 8
 # The exchanges from one look to the next grow by this, so that pooling is a bounded share of a run.
 POOLING_GROWTH: Annotated[float, Works(1.3, 2.5, "uneven")] = 1.5
+# The same for a model too large to pool whole, whose sums are dearer and gain less.
+WIDE_POOLING_GROWTH: Annotated[float, Works(1.5, 3.0, "classes")] = 2.0
 # The last whole Hessian's weight in the next. A penalty that softens at once lets weights run off.
 POOLED_MEMORY: Annotated[float, Works(0.1, 0.45, "separable")] = 0.3
 # A contrast's rank, over the exchanges so far. At 1, curvature takes about the updates' bytes.
@@ -86,7 +88,7 @@ CONTRAST_SOFTENING: Annotated[float, Works(0.5, 1.0, "classes")] = 0.7
 # A small model pays for packets and not for bits, so its level is size^¾ times this.
 LEVEL_GROWTH: Annotated[float, Works(0.008, 0.05)] = 0.025
 # A large model's. It takes about one bit a weight, and error feedback makes up for the rest.
-COARSEST_LEVEL: Annotated[float, Works(1.3, 2.8, "wide")] = 2.2
+COARSEST_LEVEL: Annotated[float, Works(1.3, 3.0, "wide")] = 2.6
 # Under a penalty that is one number, coarser rounding would leak into the flattest directions.
 UNSHARED_LEVEL: Annotated[float, Works(2.0**-10, 2.0**-5, "unshared")] = 2.0**-7
 

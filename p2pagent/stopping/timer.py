@@ -10,6 +10,7 @@ from p2pagent.stopping.rule import Iterate
 from p2pagent.wire import Reader, Writer
 
 MOST_STALLS = 8  # checks in a row without progress, after which the run ends
+_MOST_SHORTFALL, _MOST_STEADY_SHORTFALL = 1e4, 1e10
 
 
 class Stage(IntEnum):
@@ -35,7 +36,7 @@ class CheckHistory:
         return CheckHistory(shortfall, self.best, self.stalls + may_stall * weight, stage)
 
     def encode(self) -> bytes:
-        writer = Writer().signed(exponent_of(self.shortfall if self.shortfall < 1e4 else 1e4))
+        writer = Writer().signed(exponent_of(self.shortfall if self.shortfall < 1e100 else 1e100))
         writer.signed(exponent_of(self.best))
         return bytes(writer.natural(self.stage * MOST_STALLS + self.stalls))
 
@@ -89,7 +90,7 @@ class CheckTimer:
     def recalibrate(self, history: CheckHistory, margin: float) -> None:
         self.history, self._last = history, self.iterate.exchanges
         if math.isfinite(self.iterate.disagreement):
-            self.threshold = self.iterate.disagreement * margin / max(history.shortfall, 1.0)
+            self.threshold = self.iterate.disagreement * margin / self._credible(history.shortfall)
         # Rounding can keep the disagreement above any threshold, so checks also come by count.
         if history.stage == Stage.AT_FLOOR:
             interval = max(heuristics.SHORT_INTERVAL, self._last // 8)
@@ -98,3 +99,8 @@ class CheckTimer:
         else:
             interval = max(heuristics.LONG_INTERVAL, self._last // (8 if history.stalls else 2))
         self._latest = self._last + interval
+
+    def _credible(self, shortfall: float) -> float:
+        """A vast one comes of a Hessian far from the optimum, unless the run closes in steadily."""
+        is_steady = self.is_settled and not self.is_stagnant and shortfall < _MOST_STEADY_SHORTFALL
+        return max(shortfall if is_steady else min(shortfall, _MOST_SHORTFALL), 1.0)

@@ -24,7 +24,13 @@ from p2pagent.algorithms.async_admm.pooling_reductions import (
 )
 from p2pagent.arrays import Floats
 from p2pagent.config import Network
-from p2pagent.optim.curvature.form import Curvature, CurvatureForm, most_rank, pooled_form
+from p2pagent.optim.curvature.form import (
+    MAX_POOLED_SIZE,
+    Curvature,
+    CurvatureForm,
+    most_rank,
+    pooled_form,
+)
 from p2pagent.optim.curvature.low_rank import LowRank
 from p2pagent.optim.objective import Objective
 from p2pagent.protocol.all_reduce import Membership, Reduction
@@ -41,6 +47,8 @@ class Pooling:
         self._is_rich = self._is_shared and objective.is_convex  # Else it has the shares' form.
         width = pooled_form(objective.size, objective.basis.width, 1).width
         self._outputs = objective.size // width if self._is_rich else 1
+        is_whole = objective.size <= MAX_POOLED_SIZE
+        self._growth = heuristics.POOLING_GROWTH if is_whole else heuristics.WIDE_POOLING_GROWTH
         self.pooled: PooledPenalty | None = None
         self._last: tuple[CurvatureForm, Floats] | None = None  # its form, and the weights then
         self.is_due = False
@@ -49,7 +57,7 @@ class Pooling:
         first = heuristics.FIRST_POOLING
         if objective.size > objective.form.width:  # One matrix for all classes is seldom enough.
             first = heuristics.FIRST_POOLING_OF_CLASSES
-        self._look_at = first / heuristics.POOLING_GROWTH if self._is_rich else math.inf
+        self._look_at = first / self._growth if self._is_rich else math.inf
         if network.has_adjacent_relays:  # Their link has no curvature of its own, so pool at once.
             self._look_at, self._mark = 2, (0, 0.0)
 
@@ -61,14 +69,14 @@ class Pooling:
             is_slow = disagreement > earlier * 0.1 ** ((exchanges - then) / heuristics.SLOW_DECADE)
             self.is_due |= is_slow and self._may_improve(point())
             self._mark = exchanges, disagreement
-            self._look_at = heuristics.POOLING_GROWTH * exchanges
+            self._look_at = self._growth * exchanges
 
     def _may_improve(self, w: Floats) -> bool:
         if self._last is None:
             return True
         form, pooled_at = self._last
         has_moved = self._objective.curvature_change(pooled_at, w) > heuristics.DRIFT
-        has_grown = form.kind is LowRank and self._rank >= heuristics.POOLING_GROWTH * form.rank
+        has_grown = form.kind is LowRank and self._rank >= self._growth * form.rank
         return has_moved or has_grown
 
     @property
@@ -122,6 +130,6 @@ class Pooling:
 
         def adopt(pooled: PooledPenalty) -> None:
             self.pooled, self._last, self._contrasts, self.is_due = pooled, (form, w), None, False
-            self._look_at = max(self._look_at, heuristics.POOLING_GROWTH * self._exchanges)
+            self._look_at = max(self._look_at, self._growth * self._exchanges)
 
         return CurvatureReduction(request, form, contrasts, own, per_site, adopt)
