@@ -14,7 +14,7 @@ from p2pagent.init import graphs
 from p2pagent.simulation import Conditions, Simulation
 from tests.networks import Problem, problem_of, sent, statuses
 
-STEPS = 20
+STEPS_EACH = 10
 
 
 def _many(count: int) -> Problem:
@@ -52,27 +52,29 @@ def processes() -> str:
     )
 
 
-def _step_cost(rows: int, weights: int) -> list[str]:
-    """Two agents' first steps, with their messages and curvature."""
-    random = np.random.default_rng(0)
-    table = random.standard_normal((2 * rows, weights)) / np.sqrt(weights)
-    problem = problem_of(table, random.integers(0, 2, 2 * rows), "logistic", graphs.path(2))
+def _step_cost(rows: int, weights: int, neighbors: int = 1) -> list[str]:
+    """The first steps of agents on a complete graph, with their messages and curvature."""
+    random, count = np.random.default_rng(0), neighbors + 1
+    table = random.standard_normal((count * rows, weights)) / np.sqrt(weights)
+    labels = random.integers(0, 2, count * rows)
+    problem = problem_of(table, labels, "logistic", graphs.complete(count))
     del table
     tracemalloc.start()
     simulation = Simulation(problem.network, problem.shards, Conditions())
-    while len(simulation.agents) < 2:
+    while len(simulation.agents) < count:
         simulation.simulator.clock.advance(np.inf)
     started, steps = time.process_time(), 0
-    while steps < STEPS and simulation.simulator.clock.advance(np.inf):
+    while steps < STEPS_EACH * count and simulation.simulator.clock.advance(np.inf):
         steps = sum(agent.progress().steps for agent in simulation.agents.values())
     seconds, peak = time.process_time() - started, tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return [f"{weights:,}", f"{rows:,}", f"{1e3 * seconds / steps:.0f} ms", size(peak / 2)]
+    shape = (f"{number:,}" for number in (weights, rows, neighbors))
+    return [*shape, f"{1e3 * seconds / steps:.0f} ms", size(peak / count)]
 
 
 def steps() -> str:
-    shapes = [(20, 10**5), (20, 10**6), (10**5, 20), (10**6, 20)]
-    header = ["Weights", "Rows an agent", "CPU a step", "Memory an agent, beyond its table"]
+    shapes = [(20, 10**5), (20, 10**6), (20, 10**6, 3), (10**5, 20), (10**6, 20)]
+    header = ["Weights", "Rows an agent", "Neighbors", "CPU a step", "Memory beyond the table"]
     return markdown(header, [_step_cost(*shape) for shape in shapes])
 
 
