@@ -5,6 +5,7 @@ MAX_DEGREE = 1_000
 MAX_WEIGHTS = 20_000_000
 MAX_NETWORK_FILE_BYTES = 16 * 2**20
 MAX_DATA_FILE_BYTES = 16 * 2**30
+MAX_LINE_CHARACTERS = 2**29  # of a text table, and so of a cell
 MAX_DATA_CELLS = 2**31  # Of sparse rows, only the non-zeros count.
 MAX_RELAY_FRAME_BYTES = 2**30  # A relay listens before it knows the model's size.
 LARGEST = 1e100  # No number on the wire is larger, so that squares and sums stay finite.

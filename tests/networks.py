@@ -41,6 +41,7 @@ class Problem:
             if name not in (*without, *self.network.relays)
         ]
         rows = np.vstack([_dense(table.rows) for table in tables])
+        rows = np.where(np.isnan(rows), np.nanmean(rows, axis=0), rows)
         targets = np.concatenate([table.targets for table in tables])
         weights = np.concatenate(
             [np.full(n, 1 / n if model.reduction == "mean" else 1.0) for n in map(_count, tables)]

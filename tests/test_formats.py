@@ -70,11 +70,12 @@ def test_recorded_frames_still_tell_the_story_of_their_run():
                 halves[sender] = PenaltyShare.decode(
                     reader.raw(reader.remaining), form_for(1, size)
                 ).matrix
+                if edge is None and len(offers) == 2:
+                    state = offers["a0"].settle(offers["a1"])
+                    edge = EdgeState(*state, Dense.mix(list(halves.values()), 1.0))
             elif kind == Kind.UPDATE:
-                state = (edge.model, edge.dual) if edge else offers["a0"].settle(offers["a1"])
+                state = edge.after(reader.vector(size).values, ours=sender == "a0")
                 edge = EdgeState(*state, Dense.mix(list(halves.values()), 1.0))
-                change = reader.vector(size).values
-                edge.model, edge.dual = edge.after(change, ours=sender == "a0")
             elif kind == Kind.FLOOD:
                 wave, _ = WaveId.read(reader), reader.natural(1)
                 candidates[wave] = reader.vector(size)

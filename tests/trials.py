@@ -54,16 +54,22 @@ def draw_problem(seed):
     training = {"tolerance": 10.0 ** draw.randint(-7, -2), "seed": seed}
     training |= draw.choice([{}, {}, {"start": "random"}, {"batch_size": 16}])
     relays = draw_relays(seed, count)
-    return awkward(
+    problem = awkward(
         2 * seed,
         shape(count),
         loss=draw.choice(["logistic", "softmax", "squared"]),
         width=3,
         agents={f"a{k}": {"relay": True} for k in relays},
         training=training,
-        data={"standardize": draw.random() < 0.4},
+        data={"standardize": draw.random() < 0.4, "missing": "mean" if seed % 7 == 6 else "refuse"},
         links={"timeout_seconds": TIMEOUT, "startup_seconds": STARTUP},
     )
+    if problem.network.data.missing == "mean":
+        for name in problem.network.sites:
+            problem.shards[name].train.rows[draw.sample(range(1, 30), 5), draw.randrange(3)] = (
+                np.nan
+            )
+    return problem
 
 
 @dataclass

@@ -1,15 +1,15 @@
 """What neighbors compare at the handshake: all that decides the optimum, or how frames read."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from p2pagent.config import Label, Network
-from p2pagent.data.table import name_key
+from p2pagent.config.names import name_key
 from p2pagent.wire import SettingsDigest
 
 
 def training_settings(network: Network, features: Sequence[str]) -> SettingsDigest:
-    model, training = network.model, network.training
+    model, training, data = network.model, network.training, network.data
     hint = "; a relay has those of the first agent that it met" if network.relays else ""
     settings = {
         "agents or edges": [network.graph.names, network.graph.edges, *network.relays],
@@ -19,7 +19,10 @@ def training_settings(network: Network, features: Sequence[str]) -> SettingsDige
         "model.intercept": model.intercept,
         "model.reduction": model.reduction,
         f"features (the columns of the data{hint})": features,
-        "data.standardize": network.data.standardize,
+        "data.standardize": data.standardize,
+        "data.missing": data.missing,
+        "data.categories": _by_name(data.categories),
+        "data.label_groups": _by_name(data.label_groups),
         "training.schedule": [training.schedule, *_rounds_settings(network)],
         "training.tolerance": training.tolerance,
         "training.share_curvature": training.share_curvature,
@@ -31,6 +34,10 @@ def training_settings(network: Network, features: Sequence[str]) -> SettingsDige
 
 def _label_key(label: Label) -> float | str:
     return name_key(label) if isinstance(label, str) else float(label)
+
+
+def _by_name(lists: Mapping[str, Sequence[Label]]) -> dict[str, list[float | str]]:
+    return {name_key(name): list(map(_label_key, labels)) for name, labels in lists.items()}
 
 
 def _rounds_settings(network: Network) -> list[object]:

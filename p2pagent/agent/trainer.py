@@ -287,7 +287,7 @@ class Trainer:
         if self._pooled is None:
             self._moments_known()
         elif self._pooled.digest != pooled.digest:
-            text = "the network's rows have changed; starting over with their new scaling"
+            text = "the network's rows have changed; starting over with their new means and scaling"
             self._neighborhood.report(Event("rescaled", text, warning=True))
         schedule = self._begin(pooled)
         if self.all_reduce.active and not isinstance(self.all_reduce.reduction, MomentsReduction):

@@ -1,14 +1,14 @@
 """Scoring a table with a saved result."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from p2pagent.api.saved import linear_model
-from p2pagent.arrays import Floats, Integers, Rows
-from p2pagent.data import Columns, Frame, Source, read_frame, text_cell
+from p2pagent.api.saved_coding import SavedCoding
+from p2pagent.arrays import Booleans, Floats, Integers, Rows
+from p2pagent.data import Frame, Source, read_frame, text_cell
 from p2pagent.data.delimited import csv_bytes
-from p2pagent.data.frame import TextColumn
 from p2pagent.data.labels import class_positions, label_numbers
 from p2pagent.data.sparse import dense_blocks
 from p2pagent.errors import InputError
@@ -23,15 +23,18 @@ class Prediction:
     probabilities: Floats | None = None  # a column per class
 
 
-def read_rows(result: Result, source: Source) -> Frame:
-    """The model's features in its order, and the labels if the table has them."""
-    columns = Columns(
-        label=result.label,
-        optional_label=True,
-        features=tuple(result.features),
-        classes=tuple(map(str, result.classes or ())),
-    )
-    return read_frame(source, columns)
+@dataclass(frozen=True)
+class NewRows:
+    """A table to score."""
+
+    frame: Frame
+    usable: Booleans  # The others have gaps.
+    rows: Rows  # the usable ones, with the model's features in its order
+
+
+def read_rows(saved: SavedCoding, source: Source) -> NewRows:
+    frame = read_frame(source, saved.columns)
+    return NewRows(frame, *saved.encode(source, frame))
 
 
 def predict(result: Result, rows: Rows) -> Prediction:
@@ -51,14 +54,14 @@ def _predict_own(result: Result, rows: Rows) -> Prediction:
     weights, parts = np.array(result.weights), []
     means, scales = np.array(result.feature_means), np.array(result.feature_scales)
     try:
-        for block in [rows] if isinstance(rows, np.ndarray) else dense_blocks(rows):
+        for block in [rows] if isinstance(rows, np.ndarray) and len(rows) else dense_blocks(rows):
             scaled = block if result.feature_means is None else (block - means) / scales
             parts.append(np.asarray(model.predict(weights, scaled), float).reshape(len(block)))
     except Exception as error:
         raise InputError(
             f"{result.loss}: predict(weights, rows) gave {error!r}; it must return a number a row"
         ) from error
-    values = np.concatenate(parts)
+    values = np.concatenate([np.zeros(0), *parts])
     if not result.classes:
         return Prediction(values)
     if not np.isin(values, range(len(result.classes))).all():
@@ -66,32 +69,36 @@ def _predict_own(result: Result, rows: Rows) -> Prediction:
     return Prediction(values.astype(np.int64))
 
 
-def score(result: Result, source: Source, frame: Frame, prediction: Prediction) -> Score | None:
+def score(saved: SavedCoding, source: Source, new: NewRows, prediction: Prediction) -> Score | None:
     """Accuracy or RMSE over the rows that have a label. InputError if one cannot be read."""
-    labels = frame.labels
-    if labels is None or not any(labels.values):
+    if new.frame.labels is None:
         return None
-    known = np.array([bool(value) for value in labels.values])
-    kept = known[labels.codes]
-    codes = (known.cumsum() - 1)[labels.codes[kept]]
-    labels = TextColumn(labels.name, tuple(filter(None, labels.values)), codes)
-    frame = replace(frame, labels=labels, row_numbers=frame.row_numbers[kept])
-    metric: Metric = "accuracy" if result.classes else "rmse"
-    classes = result.classes
+    frame = saved.coding.with_labels_grouped(new.frame.take(new.usable))
+    kept = ~saved.coding.unlabeled(frame)
+    if not kept.any():
+        return None
+    frame, classes = frame.take(kept), saved.classes
+    metric: Metric = "accuracy" if classes else "rmse"
     targets = class_positions(source, frame, classes) if classes else label_numbers(source, frame)
     value = measure(metric, prediction.values[kept], targets)
     return Score(metric=metric, value=value, rows=len(targets))
 
 
-def predictions_csv(result: Result, frame: Frame, prediction: Prediction) -> bytes:
-    """A line for each row. `row` is its number in the table, where empty rows and titles count."""
+def predictions_csv(result: Result, new: NewRows, prediction: Prediction) -> bytes:
+    """A line for each row, which holds only `row` if it cannot be scored.
+
+    That is its number in the table, where empty rows and titles count.
+    """
     header = ["row", "prediction"]
     values = prediction.values.tolist()
     if result.classes:
         cells = [text_cell(str(label)) for label in result.classes]
         values = [cells[position] for position in values]
-    columns = [frame.row_numbers.tolist(), values]
+    columns = [values]
     if prediction.probabilities is not None:
         header += [f"probability_{label}" for label in result.classes or ()]
         columns += prediction.probabilities.T.tolist()
-    return csv_bytes([header]) + csv_bytes(zip(*columns, strict=True))
+    scored, blank = zip(*columns, strict=True), [""] * len(columns)
+    places = zip(new.frame.row_numbers.tolist(), new.usable, strict=True)
+    lines = ([number, *(next(scored) if usable else blank)] for number, usable in places)
+    return csv_bytes([header]) + csv_bytes(lines)

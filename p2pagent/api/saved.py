@@ -19,6 +19,7 @@ from p2pagent.results.result_file import BEST_FIRST
 
 if TYPE_CHECKING:
     from sklearn.linear_model import LogisticRegression, Ridge
+    from sklearn.pipeline import Pipeline
 
 
 @dataclass(frozen=True)
@@ -77,9 +78,12 @@ def linear_model(result: Result) -> LinearModel:
     )
 
 
-def load_estimator(source: str | os.PathLike[str] | Result) -> "LogisticRegression | Ridge":
+def load_estimator(
+    source: str | os.PathLike[str] | Result,
+) -> "LogisticRegression | Ridge | Pipeline":
     """A fitted estimator for raw rows, from a result, its file, or a folder that holds it.
 
+    A model with categories, imputed means or missing codes comes as a pipeline that codes them.
     Only the fitted attributes are set: to call `fit` on it starts afresh, from the defaults.
     """
     from sklearn import linear_model as estimators
@@ -99,9 +103,21 @@ def load_estimator(source: str | os.PathLike[str] | Result) -> "LogisticRegressi
     else:
         estimator.coef_, estimator.intercept_ = linear.weights[0], float(linear.intercepts[0])
     estimator.n_features_in_ = len(result.features)
+    coding = result.coding
+    if coding and (coding.categories or coding.missing == "mean" or coding.missing_values):
+        return _with_coding(result, estimator)
     if any(name != f"x{at}" for at, name in enumerate(result.features)):
         estimator.feature_names_in_ = np.array(result.features, dtype=object)
     return estimator
+
+
+def _with_coding(result: Result, estimator: object) -> "Pipeline":
+    from sklearn.pipeline import Pipeline
+
+    from p2pagent.api.saved_coding import SavedCoding
+    from p2pagent.api.table_coder import TableCoder
+
+    return Pipeline([("coding", TableCoder(SavedCoding.of(result))), ("model", estimator)])
 
 
 def _by_sorted_class(result: Result, linear: LinearModel) -> tuple[NDArray[Any], Floats, Floats]:

@@ -58,6 +58,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         place = f"{error.filename}: " if error.filename else ""
         print(f"p2pagent: {place}{error.strerror or error}", file=sys.stderr)
         return 1
+    except UnicodeEncodeError as error:
+        name = error.object[max(error.start - 20, 0) : error.end + 20]
+        print(
+            f"p2pagent: this locale ({error.encoding}) cannot spell {name!a}; set PYTHONUTF8=1",
+            file=sys.stderr,
+        )
+        return 2
     except KeyboardInterrupt:
         return 3
 

@@ -26,9 +26,21 @@ def _add_data_flags(parser: argparse.ArgumentParser) -> None:
     data = parser.add_argument_group("the data")
     _add_list(data, "--data", "FILE", "one table to split, or one file per site")
     data.add_argument(
-        "--label", default="label", metavar="COLUMN", help="the target (default: label)"
+        "--label",
+        default="label",
+        metavar="COLUMN",
+        help="the target (default: label); without a header, its number from 1",
     )
     _add_list(data, "--ignore", "COLUMN", "columns to leave out, such as ids and dates")
+    _add_list(data, "--columns", "NAME", "the names, for a table with no header")
+    _add_list(data, "--categorical", "COLUMN", "columns of codes; those of text are found anyway")
+    data.add_argument(
+        "--missing",
+        choices=["refuse", "drop", "mean"],
+        help="rows with gaps (default: drop, if that keeps most rows of every site)",
+    )
+    _add_list(data, "--missing-values", "VALUE", "more spellings of a gap, such as -9")
+    _add_list(data, "--label-groups", "CLASS=A,B", "labels that count as one class: ill=1,2,3")
     split = data.add_mutually_exclusive_group()
     split.add_argument(
         "--split",
@@ -84,5 +96,5 @@ def execute(arguments: argparse.Namespace) -> int:
     with writing(arguments.folder, "init"):
         created = create_network(arguments.folder, options)
     encoding = sys.stdout.encoding or "utf-8"  # which may lack the letters of a label
-    print(explain(created, options).encode(encoding, "backslashreplace").decode(encoding))
+    print(explain(created).encode(encoding, "backslashreplace").decode(encoding))
     return 0

@@ -20,19 +20,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "result", type=Path, metavar="RESULT", help="a result.json, its folder, or an output folder"
     )
-    parser.add_argument("table", type=Path, metavar="TABLE", help="raw rows, with a header")
+    parser.add_argument("table", type=Path, metavar="TABLE", help="raw rows, as in training")
     parser.add_argument("--out", type=Path, metavar="FILE", help="default: standard output")
     parser.add_argument(
         "--loss",
         metavar="MODULE:FACTORY",
         help="allow the import of your own loss, which the result names",
     )
+    parser.add_argument(
+        "--missing",
+        choices=["drop"],
+        help="leave rows with gaps unscored, where training refused gaps",
+    )
+    parser.add_argument("--columns", nargs="+", metavar="NAME", help="for a table with no header")
     add_table_flags(parser)
 
 
 def execute(arguments: argparse.Namespace) -> int:
     from p2pagent.api.prediction import predict, predictions_csv, read_rows, score
     from p2pagent.api.saved import caveat, check_has_model, read_result
+    from p2pagent.api.saved_coding import SavedCoding
+    from p2pagent.config.checks import listed
 
     result = read_result(arguments.result)
     check_has_model(result)
@@ -46,17 +54,25 @@ def execute(arguments: argparse.Namespace) -> int:
     if remark := caveat(result):
         print(f"warning: {remark}", file=sys.stderr)
     source = table_source(arguments.table, arguments)
-    frame = read_rows(result, source)
-    prediction = predict(result, frame.rows)
-    text = predictions_csv(result, frame, prediction)
+    saved = SavedCoding.of(result)
+    saved = saved.with_columns(arguments.columns) if arguments.columns else saved
+    new = read_rows(saved.passing_gaps() if arguments.missing else saved, source)
+    prediction = predict(result, new.rows)
+    text = predictions_csv(result, new, prediction)
     if out:
         with writing(out):
             write_atomically(out, text)
     else:
         sys.stdout.buffer.write(text)  # UTF-8, whatever the locale
         sys.stdout.flush()
+    if unscored := [str(number) for number in new.frame.row_numbers[~new.usable]]:
+        print(
+            f"warning: no prediction for {len(unscored):,} of {len(new.usable):,} rows, which "
+            f"have gaps: row {listed(unscored)}",
+            file=sys.stderr,
+        )
     try:
-        if found := score(result, source, frame, prediction):
+        if found := score(saved, source, new, prediction):
             print(f"{found.metric} {found.value:.4g} on {found.rows} rows", file=sys.stderr)
     except InputError as error:
         print(f"warning: no score: {error}", file=sys.stderr)

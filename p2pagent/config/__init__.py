@@ -5,6 +5,7 @@ from p2pagent.config.graph import Graph
 from p2pagent.config.loading import REFERENCE, load_network, parse_network
 from p2pagent.config.schema import (
     AgentSettings,
+    CodingSettings,
     DataSettings,
     Label,
     LinkSettings,
@@ -19,6 +20,7 @@ __all__ = [
     "REFERENCE",
     "Address",
     "AgentSettings",
+    "CodingSettings",
     "DataSettings",
     "Graph",
     "Label",

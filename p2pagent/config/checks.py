@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from p2pagent.config.address import Address
 from p2pagent.config.graph import Graph
+from p2pagent.config.names import name_key
 from p2pagent.limits import MAX_AGENTS, MAX_DEGREE
 
 Edges = Sequence[tuple[str, str]]
@@ -20,6 +21,18 @@ def near_match(word: str, choices: Collection[str]) -> str:
     """The fix for a misspelled word."""
     close = difflib.get_close_matches(word, choices, n=1)
     return f"did you mean {close[0]!r}?" if close else f"choose from {listed(choices)}"
+
+
+def check_distinct(key: str, values: Collection[object]) -> None:
+    """Refuses an empty list, and one that holds a value twice, in any spelling."""
+    if not values:
+        raise ValueError(f"{key} is empty; fill it in, or remove it")
+    seen: set[object] = set()
+    for value in values:
+        spellings = {name_key(str(value)), value}
+        if spellings & seen:
+            raise ValueError(f"{key} holds {value!r} twice; list each once")
+        seen |= spellings
 
 
 def check_graph(names: Sequence[str], edges: Edges) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from p2pagent.config.schema import AgentSettings, Network
+from p2pagent.config.schema import AgentSettings, CodingSettings, Network
 from p2pagent.errors import InputError
 from p2pagent.limits import MAX_NETWORK_FILE_BYTES
 
@@ -56,6 +56,13 @@ def parse_network(
         raise InputError(f"{source}: {_explain(error)}") from None
 
 
+def parse_coding(table: Mapping[str, Any]) -> CodingSettings:
+    try:
+        return CodingSettings.model_validate(dict(table))
+    except ValidationError as error:
+        raise InputError(_explain(error)) from None
+
+
 def read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
@@ -100,6 +107,10 @@ def _explain(error: ValidationError) -> str:
         key, problem = "edges", 'write a list of pairs, such as [["a0", "a1"], ["a1", "a2"]]'
     elif place[:2] == ("model", "classes") and len(place) > 2:
         key, problem = "model.classes", f"found {found!r}; a label is a text or a finite number"
+    elif place[:2] == ("data", "missing_values") and len(place) > 2:
+        key, problem = "data.missing_values", f"found {found!r}; write a text or a finite number"
+    elif place[:1] == ("data",) and len(place) > 4:
+        key, problem = ".".join(map(str, place[:3])), f"found {found!r}; write texts or numbers"
     elif kind == "missing":
         problem = "missing; add this key"
     elif kind in _TYPE_FIXES:

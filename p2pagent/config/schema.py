@@ -18,14 +18,16 @@ from pydantic import (
 )
 
 from p2pagent.config.address import Address
-from p2pagent.config.checks import check_agents, check_graph, near_match
+from p2pagent.config.checks import check_agents, check_distinct, check_graph, near_match
 from p2pagent.config.graph import Graph
+from p2pagent.config.names import name_key
 from p2pagent.errors import InputError
 from p2pagent.losses.families import FAMILIES, Family, default_loss
 
 FORMAT_VERSION = 1
 
 Label = bool | int | float | str
+MissingPolicy = Literal["refuse", "drop", "mean"]
 
 
 def _address(value: object) -> Address:
@@ -71,13 +73,50 @@ class _FileFormat(_Section):
     sheet: str | None = None
 
 
-class DataSettings(_FileFormat):
+class CodingSettings(_Section):
+    """How a table's cells become a model's numbers. A result keeps these keys."""
+
+    columns: tuple[str, ...] | None = None
+    categories: dict[str, tuple[Label, ...]] = {}
+    missing: MissingPolicy = "refuse"
+    missing_values: tuple[str | int | float, ...] = ()
+    label_groups: dict[str, tuple[Label, ...]] = {}
+
+    @model_validator(mode="after")
+    def _lists_each_once(self) -> Self:
+        if self.columns is not None:
+            check_distinct("columns", self.columns)
+        if self.categories:
+            check_distinct("categories", self.categories)
+        for name, levels in self.categories.items():
+            check_distinct(f"categories.{name}", levels)
+        if self.label_groups:
+            grouped = [label for labels in self.label_groups.values() for label in labels]
+            check_distinct("label_groups", grouped)
+        return self
+
+
+class DataSettings(CodingSettings, _FileFormat):
     label: str = "label"
     ignore: tuple[str, ...] = ()
     feature_count: _Count | None = None
     first_index: Annotated[int, Field(ge=0, le=1, strict=True)] | None = None
     standardize: StrictBool = False
     holdout: Annotated[float, Field(ge=0, lt=1, strict=True)] = 0.0
+
+    @model_validator(mode="after")
+    def _categories_are_features(self) -> Self:
+        others = set(map(name_key, (self.label, *self.ignore)))
+        for name in self.categories:
+            if name_key(name) in others:
+                raise ValueError(
+                    f"categories: {name!r} is the label or is ignored; remove its levels"
+                )
+        return self
+
+    @property
+    def coding(self) -> CodingSettings:
+        return CodingSettings(**{key: getattr(self, key) for key in CodingSettings.model_fields})
 
 
 class ModelSettings(_Section):
@@ -220,6 +259,8 @@ class Network(_Section):
             {name: agent.address for name, agent in self.agents.items()},
             {name: agent.public_key for name, agent in self.agents.items()},
         )
+        if self.data.label_groups and self.model.classes is None:
+            raise ValueError("data.label_groups: the model has no classes; remove the groups")
         if not self.sites:
             raise ValueError("agents: all are relays, which have no rows; add an agent with data")
         if self.relays and self.training.schedule == "rounds":

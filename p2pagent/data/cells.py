@@ -2,19 +2,25 @@
 
 import itertools
 from array import array
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Container, Generator, Iterable, Iterator
 from contextlib import closing
 
 import numpy as np
 
 from p2pagent.arrays import Floats
-from p2pagent.data.bad_cells import describe_cell, describe_text_columns, is_totals_row
+from p2pagent.data.bad_cells import (
+    describe_cell,
+    describe_text_columns,
+    is_gap,
+    is_text,
+    is_totals_row,
+)
 from p2pagent.data.columns import Columns, match_columns
 from p2pagent.data.decimals import NumberReader, PlacedCell
-from p2pagent.data.frame import Cell, Frame, Numeral, Row, TextColumn, as_text
+from p2pagent.data.frame import Cell, Frame, LabeledNumber, Numeral, Row, TextColumn, as_text
 from p2pagent.data.header import HEAD_CELLS, HEAD_ROWS, is_blank, split_header
 from p2pagent.data.numerals import possible_marks
-from p2pagent.data.source import Source, quoted
+from p2pagent.data.source import Setting, Source, quoted
 from p2pagent.errors import InputError
 
 Rows = Generator[Row, None, None]
@@ -27,7 +33,7 @@ def read_cells(
 ) -> Frame:
     """A frame from rows of cells. `open_rows` starts at the top each time that it is called."""
     with closing(open_rows()) as everything:
-        rows = filled_rows(everything)
+        rows = filled_rows(everything, source.skipped_rows)
         head = take_head(rows)
         if not head:
             raise source.error("is empty; save the table again")
@@ -36,7 +42,8 @@ def read_cells(
 
         def scan() -> Iterator[PlacedCell]:
             with closing(open_rows()) as again:
-                yield from builder.numeric_cells(itertools.islice(filled_rows(again), start, None))
+                filled = filled_rows(again, source.skipped_rows)
+                yield from builder.numeric_cells(itertools.islice(filled, start, None))
 
         numbers = NumberReader(source, scan, trust_point)
         body = itertools.chain(head[start:], rows)
@@ -45,8 +52,8 @@ def read_cells(
     return builder.finish(numbers.mark)
 
 
-def filled_rows(rows: Iterable[Row]) -> Iterator[Row]:
-    return (row for row in rows if not all(map(is_blank, row[1])))
+def filled_rows(rows: Iterable[Row], skipped: Container[int] = ()) -> Iterator[Row]:
+    return (row for row in rows if not all(map(is_blank, row[1])) and row[0] not in skipped)
 
 
 def take_head(rows: Iterator[Row]) -> list[Row]:
@@ -63,18 +70,17 @@ def take_head(rows: Iterator[Row]) -> list[Row]:
 class TextColumnBuilder:
     """Encodes a column of text, a block at a time.
 
-    Among labels, the number 1.234 and the text 1.234 stay apart, as the text may mean 1234.
+    The number 1.234 and the text 1.234 stay apart, as the text may mean 1234.
     """
 
-    def __init__(self, name: str, labels: bool = False) -> None:
+    def __init__(self, name: str) -> None:
         self._name = name
-        self._labels = labels
         self._code_of: dict[tuple[str, bool], int] = {}
         self._codes = array("q")
 
     def add(self, cells: Iterable[object]) -> None:
         code_of = self._code_of
-        keys = ((text, self._labels and type(text) is Numeral) for text in map(as_text, cells))
+        keys = ((text, type(text) is Numeral) for text in map(as_text, cells))
         self._codes.extend(code_of.setdefault(key, len(code_of)) for key in keys)
 
     def finish(self) -> TextColumn:
@@ -89,12 +95,12 @@ class _FrameBuilder:
         self._positions = positions = match_columns(source, names, columns)
         self._target = positions.label if columns.numeric_label else None
         self._numeric = [*positions.features, *([] if self._target is None else [self._target])]
-        as_texts = (None if columns.numeric_label else positions.label, positions.group)
-        self._texts = {
-            at: TextColumnBuilder(names[at], at == positions.label)
-            for at in as_texts
-            if at is not None
-        }
+        label = None if columns.numeric_label else positions.label
+        as_texts = (label, positions.group, *positions.categories)
+        self._texts = {at: TextColumnBuilder(names[at]) for at in as_texts if at is not None}
+        self._with_text: set[int] = set()
+        self._with_value_labels = set(positions.features if columns.finds_text else ())
+        self._with_values: set[int] = set()
         self._width = max(at for at, name in enumerate(names) if name) + 1
         passed_over = columns.features is not None or "" in columns.ignore
         self._unnamed = [] if passed_over else [at for at in range(self._width) if not names[at]]
@@ -111,9 +117,10 @@ class _FrameBuilder:
             if len(cells) != self._width or self._unnamed:
                 self._check_shape(number, cells)
         values = numbers.read([cells[at] for _, cells in block for at in self._numeric])
-        values = values.reshape(len(block), -1)
+        values = self._columns.gaps.mark(values.reshape(len(block), len(self._numeric)))
         if not np.isfinite(values).all():
-            raise self._bad_cell(block, values)
+            self._check_others(block, values)
+        self._note_value_labels(block, values)
         count = len(self._positions.features)
         self._rows.frombytes(values[:, :count].tobytes())
         self._targets.frombytes(values[:, count:].tobytes())
@@ -121,19 +128,20 @@ class _FrameBuilder:
         for at, texts in self._texts.items():
             texts.add(cells[at] for _, cells in block)
         self._last = block[-1][1]
-        self._source.check_size(len(self._row_numbers), count)
+        self._source.check_size(len(self._row_numbers), count + len(self._positions.categories))
 
     def finish(self, decimal: str | None) -> Frame:
         if not self._row_numbers:
             raise self._source.error("has a header but no rows; add the data")
         positions = self._positions
-        rows = np.frombuffer(self._rows).reshape(len(self._row_numbers), -1)
+        rows = np.frombuffer(self._rows).reshape(len(self._row_numbers), len(positions.features))
         targets = None if self._target is None else np.frombuffer(self._targets)
         if is_totals_row(self._last, rows, targets):
-            raise self._source.error("sums the rows above it; delete it", self._row_numbers[-1])
+            raise self._source.row_error("sums the rows above it; delete it", self._row_numbers[-1])
         texts: dict[int | None, TextColumn] = {
             at: each.finish() for at, each in self._texts.items()
         }
+        with_text = self._with_text | (self._with_value_labels & self._with_values)
         return Frame(
             features=tuple(self._names[at] for at in positions.features),
             rows=rows,
@@ -141,13 +149,15 @@ class _FrameBuilder:
             targets=targets,
             labels=texts.get(positions.label),
             groups=texts.get(positions.group),
+            categories=tuple(texts[at] for at in positions.categories),
             ignored=positions.ignored,
+            with_text=tuple(self._names[at] for at in sorted(with_text)),
             decimal=decimal,
         )
 
     def _check_shape(self, number: int, cells: list[Cell]) -> None:
         if len(cells) < self._width:
-            raise self._source.error(
+            raise self._source.row_error(
                 f"the row ends here, with {len(cells)} of the header's {self._width} cells; "
                 "complete the row, or delete it",
                 number,
@@ -155,7 +165,7 @@ class _FrameBuilder:
             )
         for at in range(self._width, len(cells)):
             if not is_blank(cells[at]):
-                raise self._source.error(
+                raise self._source.row_error(
                     f"{quoted(cells[at])} stands in column {at + 1}, past the header's last name; "
                     "name that column, or put quotes around a cell that holds the delimiter",
                     number,
@@ -167,19 +177,50 @@ class _FrameBuilder:
                     f"column {at + 1} holds {quoted(cells[at])} but has no name; name it, or "
                     f"leave it out with {leave_out}",
                     number,
+                    fix=Setting("ignore", ("",)),
                 )
 
-    def _bad_cell(self, block: list[Row], values: Floats) -> InputError:
-        row, column = np.argwhere(~np.isfinite(values))[0]
-        (number, cells), at = block[row], self._numeric[column]
+    def _note_value_labels(self, block: list[Row], values: Floats) -> None:
+        """A column counts as text if every one of its numbers has a value label."""
+        if not self._with_value_labels:
+            return
+        for column, at in enumerate(self._positions.features):
+            if at in self._with_value_labels:
+                filled = np.flatnonzero(~np.isnan(values[:, column]))
+                if not all(isinstance(block[row][1][at], LabeledNumber) for row in filled):
+                    self._with_value_labels.remove(at)
+                elif len(filled):
+                    self._with_values.add(at)
+
+    def _check_others(self, block: list[Row], values: Floats) -> None:
+        """Refuses the first cell that is no number, unless it is a gap or text, and may be."""
+        columns, passed = self._columns, set()
+        for row, column in np.argwhere(~np.isfinite(values)).tolist():
+            at = self._numeric[column]
+            if (at, cell := block[row][1][at]) in passed:
+                continue
+            if (
+                columns.finds_text
+                and at != self._target
+                and is_text(columns, cell, self._names[at])
+            ):
+                self._with_text.add(at)
+            elif not (columns.keeps_gaps and is_gap(columns, cell)):
+                raise self._bad_cell(block, row, at)
+            passed.add((at, cell))
+        values[~np.isfinite(values)] = np.nan  # All have the same bits, for the digest.
+
+    def _bad_cell(self, block: list[Row], row: int, at: int) -> InputError:
+        (number, cells), columns = block[row], self._columns
         textual = [
             each
             for each in self._positions.features
             if not any(possible_marks(others[each]) for _, others in block)
+            and any(is_text(columns, others[each], "") for _, others in block)
         ]
-        if at in textual and len(block) > 1 and not self._row_numbers:
+        if at in textual and len(block) > 1 and not self._row_numbers and not columns.finds_text:
             names = [self._names[each] for each in textual]
-            problem = describe_text_columns(self._source, self._columns, cells[at], names)
+            problem = describe_text_columns(self._source, columns, cells[at], names)
         else:
-            problem = describe_cell(self._source, cells[at])
-        return self._source.error(problem, number, self._names[at])
+            problem = describe_cell(self._source, columns, cells[at])
+        return self._source.row_error(problem, number, self._names[at])

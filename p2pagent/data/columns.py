@@ -4,11 +4,12 @@ import difflib
 import re
 import shlex
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from p2pagent.config.checks import listed
-from p2pagent.data.source import Origin, quoted
-from p2pagent.data.table import name_key
+from p2pagent.config.names import name_key
+from p2pagent.data.gaps import GapSpellings
+from p2pagent.data.source import Origin, Setting, TableError, quoted
 
 _REPEATED = -1
 _MOST_NAMES_COMPARED = 2_000
@@ -25,12 +26,24 @@ class Columns:
     ignore: tuple[str, ...] = ()
     features: tuple[str, ...] | None = None  # just these, in this order; the rest is passed over
     classes: tuple[str, ...] = ()  # labels to expect, which help to tell the code page
+    levels: tuple[str, ...] = ()  # so do these
+    categories: tuple[str, ...] = ()  # features to read as text; they are not among `features`
+    names: tuple[str, ...] | None = None  # for a table without a header
+    gaps: GapSpellings = field(default_factory=GapSpellings)
+    keeps_gaps: bool = False  # among numbers, which are refused otherwise
+    finds_text: bool = False  # Text in a feature is no fault, and goes to `Frame.with_text`.
     check_count: Callable[[int], None] | None = None  # may refuse a matrix of so many features
 
     @property
     def expected(self) -> list[str]:
         """The names by which the header is known."""
-        return [name for name in (self.label, self.group, *(self.features or ())) if name]
+        names = (self.label, self.group, *(self.features or ()), *self.categories)
+        return [name for name in names if name]
+
+    @property
+    def chosen(self) -> tuple[str, ...] | None:
+        """The features of either kind, if the rest is passed over."""
+        return None if self.features is None else self.features + self.categories
 
     def check_width(self, width: int) -> None:
         """Lets `check_count` refuse a matrix before any time is spent on its columns."""
@@ -46,6 +59,7 @@ class ColumnPositions:
     label: int | None
     group: int | None
     ignored: tuple[str, ...]
+    categories: Sequence[int] = ()
 
 
 def match_columns(origin: Origin, names: Sequence[str], columns: Columns) -> ColumnPositions:
@@ -53,22 +67,25 @@ def match_columns(origin: Origin, names: Sequence[str], columns: Columns) -> Col
     header = _Header(origin, names)
     label = group = None
     if columns.label is not None and (columns.label in header or not columns.optional_label):
-        label = header.find(
-            columns.label, f"name the target with {origin.setting('label', 'NAME')}"
-        )
+        label = header.find_label(columns.label)
     if columns.group is not None:
         group = header.find(columns.group, "name a column of the table to split by")
     ignored = tuple(name for name in columns.ignore if name in header)
     _refuse_joined(origin, header, columns.ignore)
+    needed = "the model needs it, so add it"
+    categories = [
+        header.find(name, "take it out of the categories" if columns.features is None else needed)
+        for name in columns.categories
+    ]
     if columns.features is not None:
-        features = [header.find(name, "the model needs it, so add it") for name in columns.features]
-        return ColumnPositions(features, label, group, ignored)
+        features = [header.find(name, needed) for name in columns.features]
+        return ColumnPositions(features, label, group, ignored, categories)
     left_out = {"", *map(name_key, [*columns.expected, *columns.ignore])}
     features = [header.at(key) for key in header.positions if key not in left_out]
-    if not features:
+    if not (features or categories):
         raise origin.error("has no feature column; add one, or leave fewer out")
     _refuse_misspelled(origin, set(columns.ignore) - set(ignored), [names[i] for i in features])
-    return ColumnPositions(features, label, group, ignored)
+    return ColumnPositions(features, label, group, ignored, categories)
 
 
 class _Header:
@@ -90,6 +107,15 @@ class _Header:
                 "case does not count); rename one"
             )
         return self.positions[key]
+
+    def find_label(self, name: str) -> int:
+        try:
+            return self.find(name, f"name the target with {self._origin.setting('label', 'NAME')}")
+        except TableError as error:
+            last = next((each for each in reversed(self._names) if each), None)
+            if name not in self and (guess := _closest(name, self._names) or last):
+                error.fix = Setting("label", guess)
+            raise
 
     def find(self, name: str, fix: str) -> int:
         if name in self:

@@ -9,8 +9,9 @@ import numpy as np
 
 from p2pagent.config import Network
 from p2pagent.config.checks import listed
+from p2pagent.config.names import name_key
 from p2pagent.data.source import Origin, quoted
-from p2pagent.data.table import Table, name_key
+from p2pagent.data.table import Table
 from p2pagent.errors import InputError
 
 

@@ -48,7 +48,8 @@ class NumberReader:
                     return np.fromiter(map(float, cells), float, len(cells))
                 if all_text and "." not in text and text.count(_SEPARATOR) < len(cells):
                     return np.fromiter(map(float, text.replace(",", ".").split(_SEPARATOR)), float)
-        return np.array([cell_value(cell, mark) for cell in cells], dtype=float)
+        values = {cell: cell_value(cell, mark) for cell in set(cells)}
+        return np.fromiter(map(values.__getitem__, cells), float, len(cells))
 
     def _find_mark(self) -> str:
         ambiguous = None

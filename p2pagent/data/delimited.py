@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import cast
 
+from p2pagent.config.names import unquoted
 from p2pagent.data.cells import Rows, filled_rows, read_cells, take_head
 from p2pagent.data.columns import Columns
 from p2pagent.data.encoding import Encoding, check_guessed_encoding, read_lines
@@ -14,6 +15,7 @@ from p2pagent.data.frame import Cell, Frame, Row
 from p2pagent.data.header import HEAD_ROWS, locate_header
 from p2pagent.data.numerals import possible_marks
 from p2pagent.data.source import Source
+from p2pagent.limits import MAX_LINE_CHARACTERS
 
 _DELIMITERS = "\t;|,"  # A tie goes to the first, as a comma may well be a decimal mark.
 _HEAD_CHARACTERS = 2**16
@@ -33,10 +35,14 @@ def text_cell(text: str) -> str:
 
 
 def _text_of_cell(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+    if not cell.startswith("'"):
+        return cell
+    bare = unquoted(cell.rstrip())
+    return cell[1:] if bare == cell.rstrip() and _FORMULA.match(cell) else bare
 
 
 def read_delimited(source: Source, columns: Columns, encoding: Encoding) -> Frame:
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_CHARACTERS))
     delimiter = source.delimiter or _find_delimiter(_first_lines(source, encoding), columns)
     if delimiter in '"\r\n':
         raise source.error(
@@ -110,8 +116,8 @@ def _find_delimiter(lines: list[str], columns: Columns) -> str:
 
 
 def _kept_texts(frame: Frame) -> Iterator[tuple[int | None, str]]:
-    yield from ((None, name) for name in frame.features)
-    for texts in filter(None, (frame.labels, frame.groups)):
+    yield from ((None, name) for name in frame.names)
+    for texts in filter(None, (frame.labels, frame.groups, *frame.categories)):
         for code, value in enumerate(texts.values):
             if not value.isascii():
                 yield frame.first_row(texts, code), value

@@ -1,15 +1,18 @@
 """Detecting a text file's encoding: by byte-order mark, setting, or the names that we expect."""
 
 import codecs
+import io
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 
+from p2pagent.config.names import name_key
 from p2pagent.data.columns import Columns
+from p2pagent.data.compression import open_content
 from p2pagent.data.source import Source, quoted
-from p2pagent.data.table import name_key
+from p2pagent.limits import MAX_LINE_CHARACTERS
 
 _CHUNK_BYTES = 2**16
 _BYTE_ORDER_MARKS = (  # The mark of UTF-32 starts like that of UTF-16.
@@ -39,7 +42,7 @@ class Encoding:
 
 
 def find_encoding(source: Source, columns: Columns) -> Encoding:
-    with source.path.open("rb") as file:
+    with open_content(source) as file:
         start = file.read(_CHUNK_BYTES)
     for mark, name in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
@@ -56,14 +59,21 @@ def find_encoding(source: Source, columns: Columns) -> Encoding:
 def read_lines(source: Source, encoding: Encoding) -> Iterator[str]:
     errors = "strict" if encoding.guess is None else "replace"
     try:
-        with source.path.open(encoding=encoding.name, errors=errors, newline="") as file:
-            yield from file
+        with open_content(source) as content:
+            file = io.TextIOWrapper(content, encoding.name, errors, newline="")
+            while line := file.readline(MAX_LINE_CHARACTERS + 1):
+                if len(line) > MAX_LINE_CHARACTERS:
+                    raise source.error(
+                        f"has a line of over {MAX_LINE_CHARACTERS:,} characters; give a table "
+                        "with a line for each row"
+                    )
+                yield line
     except UnicodeError:
-        line, _ = _first_undecodable(source, encoding.name) or (None, b"")
+        number, _ = _first_undecodable(source, encoding.name) or (None, b"")
         raise source.error(
             f"is not {encoding.name.removesuffix('-sig')} text; save the file as UTF-8, or name "
             f"its encoding, such as {source.setting('encoding', _WESTERN)}",
-            line,
+            number,
         ) from None
 
 
@@ -101,7 +111,7 @@ def _first_undecodable(source: Source, encoding: str) -> tuple[int, bytes] | Non
     """The line of the first bad byte, and the bytes around it."""
     decoder = codecs.getincrementaldecoder(encoding)()
     line = 1
-    with source.path.open("rb") as file:
+    with open_content(source) as file:
         while True:
             chunk = file.read(_CHUNK_BYTES)
             try:
@@ -113,7 +123,7 @@ def _first_undecodable(source: Source, encoding: str) -> tuple[int, bytes] | Non
 
 
 def _code_page(sample: bytes, columns: Columns) -> Encoding:
-    names = (*columns.expected, *columns.ignore, *columns.classes)
+    names = (*columns.expected, *columns.ignore, *columns.classes, *columns.levels)
     accented = [name_key(name) for name in names if not name.isascii()]
 
     def matches(page: str) -> int:

@@ -1,10 +1,12 @@
-"""A table as it was read, before its labels are matched with the model's classes."""
+"""A table as it was read, before its labels and categories are matched with the network's."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from p2pagent.arrays import Floats, Integers, Rows
+from p2pagent.arrays import Booleans, Floats, Integers, Rows
 
 Cell = str | float  # Workbooks and Parquet files hold numbers; in a text file all is text.
 Row = tuple[int, list[Cell]]  # with the number that a spreadsheet shows beside it
@@ -14,36 +16,93 @@ class Numeral(str):
     """The text of a cell that held a fraction as a number. Its decimal mark is always a point."""
 
 
+class ValueLabel(str):
+    """The name that a file of Stata, SPSS or SAS gives to a number."""
+
+    code: float
+
+
+class LabeledNumber(float):
+    """A cell that is its number among numbers, and its value label among texts."""
+
+    label: ValueLabel
+
+    @classmethod
+    def of(cls, code: float, label: str) -> Self:
+        cell = cls(code)
+        cell.label = ValueLabel(label.strip())
+        cell.label.code = code
+        return cell
+
+
 def as_text(cell: object) -> str:
-    whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53
-    if whole:
-        return str(cell).removesuffix(".0")
-    return Numeral(cell) if isinstance(cell, float) else str(cell).strip()
+    if not isinstance(cell, float):
+        return str(cell).strip()
+    if isinstance(cell, LabeledNumber):
+        return cell.label
+    whole = cell.is_integer() and abs(cell) < 2**53
+    return str(cell).removesuffix(".0") if whole else Numeral(cell)
 
 
 @dataclass(frozen=True)
 class TextColumn:
-    """A column of text. Row i holds `values[codes[i]]`; values come in order of first use."""
+    """A column of text. Row i holds `values[codes[i]]`, and every value is in use."""
 
     name: str
     values: tuple[str, ...]
     codes: Integers
+
+    @property
+    def counts(self) -> list[int]:
+        """The rows of each value."""
+        return [int(count) for count in np.bincount(self.codes, minlength=len(self.values))]
+
+    def where(self, test: Callable[[str], bool]) -> Booleans:
+        """The rows whose text passes."""
+        return np.array([test(value) for value in self.values], bool)[self.codes]
+
+    def respelled(self, values: Iterable[str]) -> "TextColumn":
+        return TextColumn(self.name, tuple(values), self.codes)
+
+    def take(self, kept: Booleans) -> "TextColumn":
+        used, codes = np.unique(self.codes[kept], return_inverse=True)
+        return TextColumn(self.name, tuple(self.values[code] for code in used), codes)
 
 
 @dataclass(frozen=True)
 class Frame:
     """A parsed table. Its label is in `targets` if read as numbers, and in `labels` if as text."""
 
-    features: tuple[str, ...]
-    rows: Rows  # (rows, features), finite
+    features: tuple[str, ...]  # the columns of numbers
+    rows: Rows  # (rows, features), finite but for the gaps, which are NaN
     row_numbers: Integers  # where each row stands in the file
     targets: Floats | None = None
     labels: TextColumn | None = None
     groups: TextColumn | None = None
+    categories: tuple[TextColumn, ...] = ()
     ignored: tuple[str, ...] = ()  # the names in `Columns.ignore` that the file has
+    with_text: tuple[str, ...] = ()  # the features that `Columns.finds_text` has found
     decimal: str | None = None  # the decimal mark, if it was set or the features showed it
     span: range | None = None  # the file's column numbers, if it is sparse and names no column
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The columns of numbers, and then the categories."""
+        return self.features + tuple(category.name for category in self.categories)
 
     def first_row(self, texts: TextColumn, code: int) -> int:
         """Where in the file a text first stands."""
         return int(self.row_numbers[np.argmax(texts.codes == code)])
+
+    def take(self, kept: Booleans) -> "Frame":
+        if kept.all():
+            return self
+        return replace(
+            self,
+            rows=self.rows[kept],
+            row_numbers=self.row_numbers[kept],
+            targets=None if self.targets is None else self.targets[kept],
+            labels=self.labels and self.labels.take(kept),
+            groups=self.groups and self.groups.take(kept),
+            categories=tuple(category.take(kept) for category in self.categories),
+        )

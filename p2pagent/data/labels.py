@@ -1,6 +1,7 @@
-"""Matching the labels in a table with the model's classes."""
+"""Matching the texts in a table with the model's classes, or with a category's levels."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,11 +9,31 @@ import numpy as np
 from p2pagent.arrays import Floats, Integers
 from p2pagent.config import Label
 from p2pagent.config.checks import listed
-from p2pagent.data.frame import Frame
+from p2pagent.config.names import name_key
+from p2pagent.data.frame import Frame, ValueLabel
 from p2pagent.data.numerals import exact_number
 from p2pagent.data.source import Origin, quoted
-from p2pagent.data.table import name_key
 from p2pagent.errors import InputError
+
+UNLISTED = -1
+
+
+def positions_of(texts: Sequence[str], levels: Sequence[Label], decimal: str | None) -> Integers:
+    """Each text's position in `levels`: by name, or else by value, so that 1 is 1.0 and +1."""
+    by_name = {name_key(str(level)): at for at, level in enumerate(levels)}
+    values = [exact_number(str(level), ".") for level in levels]
+    counts = Counter(values)
+    by_value = {value: at for at, value in enumerate(values) if counts[value] == 1}
+    by_value.pop(None, None)
+
+    def position(text: str) -> int:
+        if (key := name_key(text)) in by_name:
+            return by_name[key]
+        if isinstance(text, ValueLabel):
+            return by_value.get(exact_number(repr(text.code), "."), UNLISTED)
+        return by_value.get(exact_number(text, decimal), UNLISTED)
+
+    return np.array([position(text) for text in texts], dtype=np.int64)
 
 
 def targets_of(origin: Origin, frame: Frame, classes: Sequence[Label]) -> Floats:
@@ -23,25 +44,20 @@ def targets_of(origin: Origin, frame: Frame, classes: Sequence[Label]) -> Floats
 
 
 def class_positions(origin: Origin, frame: Frame, classes: Sequence[Label]) -> Integers:
-    """Each row's position in `classes`: by name, or else by value, so that 1 is 1.0 and +1."""
     labels = frame.labels
     assert labels is not None
-    by_name = {name_key(str(label)): at for at, label in enumerate(classes)}
-    if len(by_name) < len(classes) or len(set(classes)) < len(classes):
+    if min(len({name_key(str(label)) for label in classes}), len(set(classes))) < len(classes):
         raise InputError("model.classes holds a label twice, in two spellings; list each once")
-    values = [exact_number(str(label), ".") for label in classes]
-    positions = []
-    for code, text in enumerate(labels.values):
-        position = by_name.get(name_key(text))
-        if position is None:
-            value = exact_number(text, frame.decimal)
-            if value is None or values.count(value) != 1:
-                raise origin.error(
-                    _describe(text, classes), frame.first_row(labels, code), labels.name
-                )
-            position = values.index(value)
-        positions.append(position)
-    return np.array(positions, dtype=np.int64)[labels.codes]
+    positions = positions_of(labels.values, classes, frame.decimal)
+    for code in np.flatnonzero(positions == UNLISTED)[:1]:
+        raise origin.error(
+            f"the label {quoted(labels.values[code])} is not one of the classes "
+            f"{listed([quoted(label) for label in classes])}; correct it, or add it to "
+            "model.classes",
+            frame.first_row(labels, int(code)),
+            labels.name,
+        )
+    return positions[labels.codes]
 
 
 def label_numbers(origin: Origin, frame: Frame) -> Floats:
@@ -50,7 +66,7 @@ def label_numbers(origin: Origin, frame: Frame) -> Floats:
     assert labels is not None
     numbers = []
     for code, text in enumerate(labels.values):
-        value = exact_number(text, frame.decimal)
+        value = text.code if isinstance(text, ValueLabel) else exact_number(text, frame.decimal)
         if value is None or not math.isfinite(value):
             fix = f"write a plain one, or give {origin.setting('decimal', 'MARK')}"
             raise origin.error(
@@ -60,12 +76,3 @@ def label_numbers(origin: Origin, frame: Frame) -> Floats:
             )
         numbers.append(float(value))
     return np.array(numbers)[labels.codes]
-
-
-def _describe(text: str, classes: Sequence[Label]) -> str:
-    if not text:
-        return "the label is empty; fill it in, or delete the row"
-    return (
-        f"the label {quoted(text)} is not one of the classes "
-        f"{listed([quoted(label) for label in classes])}; correct it, or add it to model.classes"
-    )

@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p2pagent.arrays import Floats, Integers, Rows, SparseRows, is_sparse
-from p2pagent.data.bad_cells import describe_cell, describe_text_columns
+from p2pagent.data.bad_cells import describe_cell, describe_text_columns, is_gap, is_text
 from p2pagent.data.cells import TextColumnBuilder
 from p2pagent.data.columns import ColumnPositions, Columns, match_columns
 from p2pagent.data.frame import Frame, TextColumn
+from p2pagent.data.gaps import GapSpellings
 from p2pagent.data.numerals import cell_value
 from p2pagent.data.source import Origin, quoted
-from p2pagent.data.sparse import dense, first_not_finite, take_columns
+from p2pagent.data.sparse import columns_not_finite, dense, take_columns
 from p2pagent.data.table import column_number, numbered_names
 
 Array = NDArray[Any]
@@ -51,39 +52,59 @@ def read_arrays(origin: Origin, arrays: Arrays, columns: Columns) -> Frame:
         features = tuple(names[at] for at in positions.features)
     row_numbers = np.arange(1, count + 1) if arrays.row_numbers is None else arrays.row_numbers
 
-    def finite(values: Rows, chosen: Sequence[int]) -> Rows:
-        if (found := first_not_finite(values)) is None:
-            return values
-        row, at = found[0], chosen[found[1]]
-        cell = _cell(arrays.column(at)[row])
-        if at == positions.label or np.isfinite(_floats(arrays.column(at))).any():
-            problem = describe_cell(origin, cell)
-        else:
-            problem = describe_text_columns(origin, columns, cell, [names[at]])
-        raise origin.error(problem, int(row_numbers[row]), names[at])
+    with_text: list[str] = []
 
-    def numbers(at: int) -> Floats:
-        return dense(finite(_floats(arrays.column(at))[:, None], [at]))[:, 0]
+    def numbers(values: Rows, chosen: Sequence[int]) -> Rows:
+        """Refuses a cell that is no number, unless it is a gap or text, and may be."""
+        values = _with_gaps_marked(origin, values, columns.gaps)
+        for column in columns_not_finite(values):
+            at = chosen[column]
+            cells, is_odd = arrays.column(at), ~np.isfinite(dense(values[:, [column]])[:, 0])
+            odd = {_cell(cells[row]): row for row in np.flatnonzero(is_odd)[::-1]}
+            for cell in sorted(odd, key=odd.__getitem__):
+                is_feature = at != positions.label
+                if columns.finds_text and is_feature and is_text(columns, cell, ""):
+                    with_text.append(names[at])
+                elif not (columns.keeps_gaps and is_gap(columns, cell)):
+                    problem = describe_cell(origin, columns, cell)
+                    if is_feature and is_odd.all() and is_text(columns, cell, ""):
+                        problem = describe_text_columns(origin, columns, cell, [names[at]])
+                    raise origin.error(problem, int(row_numbers[odd[cell]]), names[at])
+        return values
 
-    def texts(at: int | None) -> TextColumn | None:
-        if at is None:
-            return None
+    def texts(at: int) -> TextColumn:
         builder = TextColumnBuilder(names[at])
         builder.add(map(_cell, arrays.column(at)))
         return builder.finish()
 
-    target = positions.label if columns.numeric_label else None
+    rows = numbers(_gather(arrays, positions.features), positions.features)
+    label, group = positions.label, positions.group
+    targets = None
+    if label is not None and columns.numeric_label:
+        targets = dense(numbers(_floats(arrays.column(label))[:, None], [label]))[:, 0]
     return Frame(
         features=features,
-        rows=finite(_gather(arrays, positions.features), positions.features),
+        rows=rows,
         row_numbers=row_numbers,
-        targets=None if target is None else numbers(target),
-        labels=texts(None if columns.numeric_label else positions.label),
-        groups=texts(positions.group),
+        targets=targets,
+        labels=None if label is None or columns.numeric_label else texts(label),
+        groups=None if group is None else texts(group),
+        categories=tuple(map(texts, positions.categories)),
         ignored=positions.ignored,
+        with_text=tuple(dict.fromkeys(with_text)),
         decimal=".",
         span=span if arrays.names is None and is_sparse(arrays.matrix) else None,
     )
+
+
+def _with_gaps_marked(origin: Origin, rows: Rows, gaps: GapSpellings) -> Rows:
+    if isinstance(rows, np.ndarray) or not gaps.numbers:
+        return gaps.mark(rows)
+    if 0 in gaps.numbers:
+        raise origin.error("is sparse, so 0 cannot stand for a gap; give other missing values")
+    rows = rows.copy()
+    rows.data = gaps.mark(rows.data)
+    return rows
 
 
 def _check_shapes(origin: Origin, arrays: Arrays) -> None:
@@ -107,12 +128,15 @@ def _check_shapes(origin: Origin, arrays: Arrays) -> None:
 def _needs_no_matching(arrays: Arrays, own: tuple[str, ...], columns: Columns) -> bool:
     """Whether the matrix is the features, as it stands. A million names are slow to match."""
     numbered = arrays.names is None and column_number(columns.label or "") is None
-    plain = not columns.ignore and columns.group is None and columns.features in (None, own)
+    plain = not (columns.ignore or columns.group or columns.categories)
+    plain &= columns.features in (None, own)
     return bool(own) and numbered and plain and list(arrays.vectors) == [columns.label]
 
 
 def _gather(arrays: Arrays, positions: Sequence[int]) -> Rows:
     matrix, width = arrays.matrix, arrays.matrix.shape[1]
+    if not positions:
+        return np.zeros((matrix.shape[0], 0))
     if positions == range(width) or positions == list(range(width)):
         return _floats(matrix) if isinstance(matrix, np.ndarray) else matrix
     if not isinstance(matrix, np.ndarray):
@@ -140,4 +164,4 @@ def _float(value: object) -> float:
 def _cell(value: object) -> str:
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
-    return "" if value is None else str(value)
+    return "" if value is None or str(value) == "NaT" else str(value)

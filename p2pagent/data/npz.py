@@ -12,12 +12,12 @@ import numpy as np
 from numpy.lib import format as npy
 
 from p2pagent.arrays import Rows
+from p2pagent.config.names import name_key
 from p2pagent.data.columns import Columns
 from p2pagent.data.frame import Frame
 from p2pagent.data.matrices import Array, Arrays, read_arrays
 from p2pagent.data.source import Source, quoted
 from p2pagent.data.sparse import rows_from_scipy
-from p2pagent.data.table import name_key
 from p2pagent.errors import InputError
 from p2pagent.limits import MAX_DATA_FILE_BYTES
 
@@ -97,7 +97,7 @@ def _name_the_label(found: dict[str, Array], names: list[str], label: str | None
 
 def _load(source: Source) -> dict[str, Array]:
     try:
-        with zipfile.ZipFile(source.path) as archive:
+        with zipfile.ZipFile(source.file) as archive:
             return {
                 member.removesuffix(".npy"): _load_member(source, archive, member)
                 for member in archive.namelist()

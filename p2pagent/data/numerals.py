@@ -52,6 +52,13 @@ def possible_marks(cell: Cell) -> list[str]:
     return [mark for mark in MARKS if math.isfinite(cell_value(cell, mark))]
 
 
+def is_word(cell: Cell) -> bool:
+    """Whether a cell is text that is neither blank nor meant as a number, as inf and 1e999 are."""
+    if not isinstance(cell, str) or cell.strip().lower().lstrip("+-") in ("", "inf", "infinity"):
+        return False
+    return all(plain_number(cell, mark) is None for mark in MARKS)
+
+
 def exact_number(text: str, mark: str | None = None) -> Decimal | None:
     """The value of a label. With no mark, 1.234 counts as written with a point, 1,234 as text."""
     if isinstance(text, Numeral):

@@ -1,4 +1,4 @@
-"""Parquet files and workbooks, which a child process unpacks with the `tables` extra."""
+"""Parquet, workbooks, Stata, SPSS and SAS, which a child process reads with the `tables` extra."""
 
 import importlib.util
 import marshal
@@ -7,21 +7,48 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import closing
+from pathlib import Path
 from typing import IO
 
 from p2pagent.config.checks import listed
+from p2pagent.config.names import name_key
 from p2pagent.data import unpack
 from p2pagent.data.cells import Rows, filled_rows, read_cells, take_head
 from p2pagent.data.columns import Columns
-from p2pagent.data.frame import Cell, Frame
-from p2pagent.data.header import locate_header
+from p2pagent.data.compression import without_compression
+from p2pagent.data.frame import Cell, Frame, LabeledNumber
+from p2pagent.data.header import is_blank, locate_header
 from p2pagent.data.source import Source, quoted
-from p2pagent.data.table import name_key
 
 
 def read_parquet(source: Source, columns: Columns) -> Frame:
     _require(source, "pyarrow", "Parquet")
-    return read_cells(source, columns, lambda: _unpacked(source, "parquet_rows", first=0))
+    return read_cells(source, columns, lambda: _records(source, columns, "parquet_rows"))
+
+
+def read_statistical(source: Source, columns: Columns, kind: str) -> Frame:
+    """`kind` names a reader of pyreadstat."""
+    _require(source, "pyreadstat", "a file of Stata, SPSS or SAS")
+    job = "statistical_rows", kind, str(sas_catalog(source.path) or ""), source.encoding or ""
+    return read_cells(source, columns, lambda: _records(source, columns, *job))
+
+
+def sas_catalog(table: Path) -> Path | None:
+    """The file beside a SAS table that holds its value labels."""
+    stem = without_compression(table)
+    beside = (stem.with_suffix(".sas7bcat"), table.with_name("formats.sas7bcat"))
+    is_sas = stem.suffix.lower() == ".sas7bdat"
+    return next((path for path in beside if is_sas and path.is_file()), None)
+
+
+def _records(source: Source, columns: Columns, job: str, *arguments: str) -> Rows:
+    """Rows of typed cells. Unlike an empty line, a record without values is a row of gaps."""
+    with closing(_unpacked(source, job, *arguments, first=0)) as rows:
+        for number, cells in rows:
+            if columns.keeps_gaps and all(map(is_blank, cells)):
+                yield number, ["NA"] * len(cells)
+            else:
+                yield number, [LabeledNumber.of(*c) if isinstance(c, tuple) else c for c in cells]
 
 
 def read_workbook(source: Source, columns: Columns) -> Frame:
@@ -72,7 +99,7 @@ def _fit(source: Source, columns: Columns, sheet: str) -> tuple[int, int]:
 
 
 def _unpacked(source: Source, job: str, *arguments: str, first: int = 1) -> Rows:
-    command = [sys.executable, "-P", unpack.__file__, job, str(source.path), *arguments]
+    command = [sys.executable, "-P", unpack.__file__, job, str(source.file), *arguments]
     with (
         tempfile.TemporaryFile() as complaints,
         subprocess.Popen(command, stdout=subprocess.PIPE, stderr=complaints) as child,

@@ -1,7 +1,15 @@
-"""Reading a table of any format. The content tells the format, as names often mislead."""
+"""Reading a table of any format. The content tells the format, as names often mislead.
 
+Binary formats' readers are imported on demand, as each module costs an agent memory.
+"""
+
+import re
+import shutil
 import stat
+from dataclasses import replace
+from pathlib import Path
 
+from p2pagent.data import compression
 from p2pagent.data.columns import Columns
 from p2pagent.data.delimited import read_delimited
 from p2pagent.data.encoding import find_encoding
@@ -10,10 +18,23 @@ from p2pagent.data.source import Source
 from p2pagent.data.svmlight import is_svmlight, read_svmlight
 from p2pagent.limits import MAX_DATA_FILE_BYTES
 
-_ZIP = b"PK\x03\x04"
-_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
-_WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml"}
-_COMPRESSED = (_ZIP, b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
+_START_BYTES = 512
+_BINARY_FORMATS = {
+    "zip": re.escape(compression.ZIP),
+    "workbook": rb"\xd0\xcf\x11\xe0",
+    "parquet": rb"PAR1[^ -~]",
+    "dta": rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01",
+    "sav": rb"\$FL[23]@",
+    "por": rb".{0,200}ASCII SPSS PORT FILE",
+    "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
+    "xport": rb"HEADER RECORD\*{7}LIB",
+}
+_UNREADABLE = {
+    rb"\x93NUMPY": "holds one bare array; write it with numpy.savez(path, X=X, y=y)",
+    rb"\x1f\x8b|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar[\x00 ]": (
+        "is an archive, or is compressed with neither gzip, bzip2, xz nor zip alone; unpack it"
+    ),
+}
 
 
 def read_frame(source: Source, columns: Columns) -> Frame:
@@ -29,6 +50,14 @@ def read_frame(source: Source, columns: Columns) -> Frame:
         raise source.error("does not fit in memory; use fewer rows or columns") from None
 
 
+def needs_tables_extra(source: Source) -> bool:
+    """Whether the file is Parquet, a workbook, or of Stata, SPSS or SAS."""
+    with compression.open_content(source) as content:
+        kind = _binary_format(content.read(_START_BYTES))
+    is_npz = kind == "zip" and compression.is_npz(compression.zip_members(source.file))
+    return kind is not None and not is_npz
+
+
 def _check_file(source: Source) -> None:
     status = source.path.stat()
     if not stat.S_ISREG(status.st_mode):
@@ -39,40 +68,53 @@ def _check_file(source: Source) -> None:
         )
 
 
+def _binary_format(start: bytes) -> str | None:
+    kinds = (kind for kind, magic in _BINARY_FORMATS.items() if re.match(magic, start, re.DOTALL))
+    return next(kinds, None)
+
+
 def _read(source: Source, columns: Columns) -> Frame:
-    """Binary formats' readers are imported on demand, as each module costs an agent memory."""
-    with source.path.open("rb") as file:
-        start = file.read(64)
-    parts = _zip_parts(source) if start.startswith(_ZIP) else set()
-    if any(part.endswith(".npy") for part in parts):
-        from p2pagent.data.npz import read_npz
-
-        return read_npz(source, columns)
-    if parts & _WORKBOOK_PARTS or start.startswith(_OLD_WORKBOOK):
-        from p2pagent.data.packed import read_workbook
-
-        return read_workbook(source, columns)
-    if start.startswith(b"PAR1") and not start[4:5].decode("latin-1").isprintable():
-        from p2pagent.data.packed import read_parquet
-
-        return read_parquet(source, columns)
-    if start.startswith(_COMPRESSED):
-        raise source.error("is compressed or cut short; unpack it, or save the table again")
-    if start.startswith(b"\x93NUMPY"):
-        raise source.error("holds one bare array; write it with numpy.savez(path, X=X, y=y)")
+    with compression.open_content(source) as content:
+        start, is_compressed = content.read(_START_BYTES), not content.seekable()
+    if kind := _binary_format(start):
+        return (_read_unpacked if is_compressed else _read_binary)(source, columns, kind)
+    for magic, problem in _UNREADABLE.items():
+        if re.match(magic, start, re.DOTALL):
+            raise source.error(problem)
     encoding = find_encoding(source, columns)
     if "\0" in start.decode(encoding.name, "ignore")[:8]:
-        raise source.error("is no table; give CSV, TSV, NPZ, svmlight, Parquet or a workbook")
+        raise source.error(
+            "is no table; give CSV, TSV, NPZ, svmlight, Parquet, a workbook, or a file of Stata, "
+            "SPSS or SAS"
+        )
     if is_svmlight(source, encoding):
         return read_svmlight(source, columns, encoding)
     return read_delimited(source, columns, encoding)
 
 
-def _zip_parts(source: Source) -> set[str]:
-    import zipfile
+def _read_unpacked(source: Source, columns: Columns, kind: str) -> Frame:
+    """The readers of binary formats have to seek, so they get a private copy."""
+    import tempfile
 
-    try:
-        with zipfile.ZipFile(source.path) as archive:
-            return set(archive.namelist())
-    except (zipfile.BadZipFile, ValueError, NotImplementedError):
-        return set()
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "table")
+        with compression.open_content(source) as content, copy.open("wb") as file:
+            shutil.copyfileobj(content, file)
+        return _read_binary(replace(source, unpacked=copy), columns, kind)
+
+
+def _read_binary(source: Source, columns: Columns, kind: str) -> Frame:
+    members = compression.zip_members(source.file) if kind == "zip" else []
+    if compression.is_npz(members):
+        from p2pagent.data.npz import read_npz
+
+        return read_npz(source, columns)
+    if kind == "zip" and not compression.is_workbook(members):
+        raise source.error("is compressed or cut short; unpack it, or save the table again")
+    from p2pagent.data import packed
+
+    if kind in ("zip", "workbook"):
+        return packed.read_workbook(source, columns)
+    if kind == "parquet":
+        return packed.read_parquet(source, columns)
+    return packed.read_statistical(source, columns, kind)

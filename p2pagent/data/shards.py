@@ -1,6 +1,7 @@
 """From an agent's files, or its arrays, to its shard."""
 
 import zlib
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -8,7 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from p2pagent.arrays import is_sparse
-from p2pagent.config import Network
+from p2pagent.config import CodingSettings, Network
+from p2pagent.config.names import name_key
+from p2pagent.data.coding import Coding
 from p2pagent.data.columns import Columns
 from p2pagent.data.frame import Frame
 from p2pagent.data.labels import targets_of
@@ -48,13 +51,17 @@ def _read_shard(network: Network, name: str, budget: MemoryBudget | None) -> Sha
     source = Source.of_agent(network, name, agent.data)
     frame = read_frame(source, columns)
     for absent in sorted(set(columns.ignore) - set(frame.ignored) - {""}):
-        source.warn(f"has no column {quoted(absent)} to ignore")
-    train = _table(network, source, frame)
+        if absent not in (columns.names or ()):
+            source.warn(f"has no column {quoted(absent)} to ignore")
+    shard = _coded(network, source, frame)
     if agent.test is None:
-        return _hold_out(network, source, train)
+        return _hold_out(network, source, shard)
     source = Source.of_agent(network, name, agent.test)
-    frame = read_frame(source, replace(columns, features=train.features, check_count=None))
-    return Shard(train, replace(_table(network, source, frame), features=train.features))
+    frame = read_frame(source, replace(columns, features=frame.features, check_count=None))
+    test = _coded(network, source, frame)
+    if test.dropped:
+        source.warn(f"{test.dropped:,} of its rows have gaps, and are left out of the score")
+    return replace(shard, test=replace(test.train, features=shard.train.features))
 
 
 def shard_from_arrays(
@@ -64,15 +71,30 @@ def shard_from_arrays(
     if network.agent(name).relay:
         raise InputError(f"{name} is a relay, which has no rows; give it no data")
     origin = Origin(f"the arrays of {name}", agent=name)
-    header = getattr(rows, "columns", None)
-    features = None
-    if header is not None and all(isinstance(each, str) for each in header):
-        features = list(header)
     vector = _as_array(origin, labels)
     vectors = {network.data.label: vector[:, 0] if vector.shape[1:] == (1,) else vector}
+    names = unlabeled_names(network.data, network.data.label)
+    arrays = arrays_of(origin, rows, names, vectors)
+    frame = read_arrays(origin, arrays, _columns(network, budget))
+    return _counted(_hold_out(network, origin, _coded(network, origin, frame)), budget)
+
+
+def unlabeled_names(coding: CodingSettings, label: str) -> list[str] | None:
+    """The names for an array that has none: data.columns, without the label."""
+    if coding.columns is None:
+        return None
+    return [name for name in coding.columns if name_key(name) != name_key(label)]
+
+
+def arrays_of(
+    origin: Origin, rows: Matrix, names: list[str] | None, vectors: Mapping[str, Array]
+) -> Arrays:
+    """A caller's rows. A data frame's own names come before `names`."""
+    header = getattr(rows, "columns", None)
+    if header is not None and all(isinstance(each, str) for each in header):
+        names = list(header)
     matrix = rows_from_scipy(origin, rows) if is_sparse(rows) else _as_array(origin, rows)
-    frame = read_arrays(origin, Arrays(matrix, features, vectors), _columns(network, budget))
-    return _counted(_hold_out(network, origin, _table(network, origin, frame)), budget)
+    return Arrays(matrix, names, vectors)
 
 
 def _counted(shard: Shard, budget: MemoryBudget | None) -> Shard:
@@ -96,25 +118,31 @@ def _columns(network: Network, budget: MemoryBudget | None) -> Columns:
             "the network file has no [model] table; add one, such as [model] with "
             'loss = "logistic" and classes = [0, 1], or with loss = "squared"'
         )
-    classes = network.model.classes
-    return Columns(
-        label=network.data.label,
-        numeric_label=classes is None,
-        ignore=network.data.ignore,
-        classes=tuple(map(str, classes or ())),
-        check_count=budget.check_columns if budget else None,
-    )
+    columns = Coding(network.data, network.model.classes).columns(network.data.label)
+    check_count = budget.check_columns if budget else None
+    return replace(columns, ignore=network.data.ignore, check_count=check_count)
 
 
-def _table(network: Network, origin: Origin, frame: Frame) -> Table:
+def _coded(network: Network, origin: Origin, frame: Frame) -> Shard:
+    coding = Coding(network.data, network.model.classes)
+    frame = coding.with_labels_grouped(frame)
+    kept = coding.trainable(origin, frame)
+    if not kept.any():
+        raise origin.error(
+            'every row has a gap; ignore the columns that hold them, or set missing = "mean" '
+            "under [data]"
+            if not coding.unlabeled(frame).all()
+            else "no row has a label; fill them in, or check data.label"
+        )
+    frame = frame.take(kept)
     targets = targets_of(origin, frame, network.model.classes or ())
-    return Table(frame.features, frame.rows, targets)
+    return Shard(Table(*coding.encode(origin, frame), targets), dropped=int((~kept).sum()))
 
 
-def _hold_out(network: Network, origin: Origin, table: Table) -> Shard:
-    share, count = network.data.holdout, len(table.targets)
+def _hold_out(network: Network, origin: Origin, shard: Shard) -> Shard:
+    table, share, count = shard.train, network.data.holdout, len(shard.train.targets)
     if not share:
-        return Shard(table)
+        return shard
     if count == 1:
         raise origin.error("has one row, so none can be held out; add rows, or remove data.holdout")
     generator = np.random.default_rng(
@@ -122,4 +150,4 @@ def _hold_out(network: Network, origin: Origin, table: Table) -> Shard:
     )
     held = generator.permutation(count) < min(max(round(share * count), 1), count - 1)
     train, test = (Table(table.features, table.rows[at], table.targets[at]) for at in (~held, held))
-    return Shard(train, test)
+    return replace(shard, train=train, test=test)

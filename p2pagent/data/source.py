@@ -2,11 +2,12 @@
 
 import json
 import logging
+import re
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 from p2pagent.config import Network
 from p2pagent.data import memory
@@ -30,6 +31,30 @@ def _word(text: str) -> str:
     return f"'{text}'" if text in (".", ",") else shlex.quote(text)
 
 
+def flag_text(key: str, value: str | int | Sequence[str]) -> str:
+    """A key as a flag for the shell. Only after = may a value start with a dash."""
+    flag = f"--{key.replace('_', '-')}"
+    values = [str(value)] if isinstance(value, str | int) else value
+    if any(re.match(r"-(?!\d+$|\d*\.\d+$).", each) for each in values):
+        return " ".join(f"{flag}={_word(each)}" for each in values)
+    return " ".join([flag, *map(_word, values)])
+
+
+class Setting(NamedTuple):
+    """A key under [data] with its value, which is also a flag of `init`."""
+
+    key: str
+    value: str | tuple[str, ...]
+
+
+class TableError(InputError):
+    """A fault in a table. `init` looks past one that has a `fix` or a `bad_row`, to report all."""
+
+    path: Path | str = ""
+    fix: Setting | None = None
+    bad_row: int | None = None
+
+
 @dataclass(frozen=True)
 class Origin:
     """A file or array, as messages name it.
@@ -40,10 +65,25 @@ class Origin:
     path: Path | str
     agent: str | None = None
 
-    def error(self, problem: str, row: int | None = None, column: str | None = None) -> InputError:
+    def error(
+        self,
+        problem: str,
+        row: int | None = None,
+        column: str | None = None,
+        *,
+        fix: Setting | None = None,
+    ) -> TableError:
         place = "" if row is None else f", row {row}"
         place += "" if column is None else f", column {quoted(column)}"
-        return InputError(f"{self.path}{place}: {problem}")
+        error = TableError(f"{self.path}{place}: {problem}")
+        error.path, error.fix = self.path, fix
+        return error
+
+    def row_error(self, problem: str, row: int, column: str | None = None) -> TableError:
+        """A fault that is confined to one row."""
+        error = self.error(problem, row, column)
+        error.bad_row = row
+        return error
 
     def warn(self, remark: str) -> None:
         _log.warning("%s: %s", self.path, remark)
@@ -51,8 +91,7 @@ class Origin:
     def setting(self, key: str, value: str | int | Sequence[str]) -> str:
         """What the user types to set `key`."""
         if self.agent is None:
-            values = [value] if isinstance(value, str | int) else value
-            return " ".join(f"--{key} {_word(str(each))}" for each in values)
+            return flag_text(key, value)
         table = f"agents.{self.agent}" if key in _PER_AGENT_KEYS else "data"
         return f"{key} = {json.dumps(value, ensure_ascii=False)} under [{table}]"
 
@@ -89,6 +128,12 @@ class Source(Origin):
     sheet: str | None = None
     feature_count: int | None = None
     first_index: int | None = None
+    skipped_rows: frozenset[int] = frozenset()  # whose faults have been noted
+    unpacked: Path | None = None  # a temporary copy, which is read in its place
+
+    @property
+    def file(self) -> Path:
+        return self.unpacked or self.path
 
     @classmethod
     def of_agent(cls, network: Network, name: str, path: Path) -> Self:

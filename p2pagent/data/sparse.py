@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from p2pagent.arrays import Floats, Integers, Rows, SparseRows, is_sparse
+from p2pagent.arrays import Floats, Integers, Rows, SparseRows
 from p2pagent.data.source import Origin
 
 _MOST_DENSITY = 0.25  # Above it, dense products are quicker.
 _FEWEST_CELLS = 2**16  # Below it, importing SciPy costs more than it saves.
+_FEWEST_CODED_CELLS = 2**21  # Dense rows take about SciPy's memory from here on.
 _BLOCK_CELLS = 2**20
 
 
@@ -73,15 +74,31 @@ def take_columns(rows: SparseRows, more: list[Floats], positions: list[int]) -> 
     return taken
 
 
-def first_not_finite(rows: Rows) -> tuple[int, int] | None:
-    """The row and column of the first cell that is NaN or infinite."""
-    finite = np.isfinite(rows.data if is_sparse(rows) else rows)
-    if finite.all():
-        return None
-    at = int(np.argmin(finite))
+def with_indicators(origin: Origin, rows: Rows, width: int, ones: list[Integers]) -> Rows:
+    """With `width` more columns. Each of `ones` says which of those is 1 in each row, or is -1."""
+    (count, first), chosen = rows.shape, np.column_stack(ones)
+    at_rows, at_columns = np.nonzero(chosen >= 0)[0], chosen[chosen >= 0]
+    cells = count * (first + width)
+    nonzeros = len(at_rows) + (rows.size if isinstance(rows, np.ndarray) else rows.nnz)
+    is_large = cells > _FEWEST_CODED_CELLS and nonzeros <= _MOST_DENSITY * cells
+    if isinstance(rows, np.ndarray) and not is_large:
+        origin.check_size(count, first + width)
+        coded = np.zeros((count, first + width))
+        coded[:, :first], coded[at_rows, first + at_columns] = rows, 1
+        return coded
+    from scipy.sparse import csr_array, hstack
+
+    indicators = csr_array((np.ones(len(at_rows)), (at_rows, at_columns)), shape=(count, width))
+    return rows_from_scipy(origin, hstack([csr_array(rows), indicators]))
+
+
+def columns_not_finite(rows: Rows) -> list[int]:
+    """The columns with a cell that is NaN or infinite, in the order of their first such row."""
     if isinstance(rows, np.ndarray):
-        return divmod(at, int(rows.shape[1]))
-    return int(np.searchsorted(rows.indptr, at, side="right")) - 1, int(rows.indices[at])
+        columns = (~np.isfinite(rows)).nonzero()[1]
+    else:
+        columns = rows.indices[~np.isfinite(rows.data)]
+    return list(dict.fromkeys(columns.tolist()))
 
 
 def dense(rows: Rows) -> Floats:

@@ -15,6 +15,7 @@ import numpy as np
 
 from p2pagent.arrays import Floats, Integers
 from p2pagent.data.columns import Columns
+from p2pagent.data.compression import without_compression
 from p2pagent.data.encoding import Encoding, read_lines
 from p2pagent.data.frame import Frame
 from p2pagent.data.matrices import Arrays, read_arrays
@@ -25,6 +26,7 @@ from p2pagent.limits import MAX_WEIGHTS
 
 _SUFFIXES = (".svm", ".svmlight", ".libsvm")
 _PAIR = re.compile(r"(?:qid|\d+):[-+.\w]+")
+_SEVERAL_LABELS = re.compile(r"[-+]?\d+(,[-+]?\d+)+")
 _LINES_TO_TELL = 5
 _BLOCK_CHARACTERS = 2**17
 _ENTRY = np.dtype([("index", np.int64), ("value", np.float64)])
@@ -58,18 +60,21 @@ class _Entries:
 
 
 def is_svmlight(source: Source, encoding: Encoding) -> bool:
-    if source.path.suffix.lower() in _SUFFIXES:
+    if without_compression(source.path).suffix.lower() in _SUFFIXES:
         return True
     head = itertools.islice(_words(read_lines(source, encoding), most=3), _LINES_TO_TELL)
     starts = [words[:3] for _, words in head]
     pairs = [word for words in starts for word in words[1:]]
-    labeled = not any(re.search("[,;]", words[0]) for words in starts)
+    labels = [words[0] for words in starts if not _SEVERAL_LABELS.fullmatch(words[0])]
+    labeled = not any(re.search("[,;]", label) for label in labels)
     return labeled and bool(pairs) and all(map(_PAIR.fullmatch, pairs))
 
 
 def read_svmlight(source: Source, columns: Columns, encoding: Encoding) -> Frame:
     labels, row_numbers, entries = _parse(source, read_lines(source, encoding))
-    span = _model_span(source, entries, columns.features or ())
+    if columns.label and not columns.optional_label:
+        _refuse_several_labels(source, labels, row_numbers, columns.classes)
+    span = _model_span(source, entries, columns.chosen or ())
     span = span or _own_span(source, entries, row_numbers)
     columns.check_width(len(span))  # A refusal need not wait for SciPy.
     entries = entries.within(span)
@@ -78,6 +83,19 @@ def read_svmlight(source: Source, columns: Columns, encoding: Encoding) -> Frame
     vectors = {columns.label or "label": np.array(labels, dtype=object)}
     arrays = Arrays(rows, None, vectors, row_numbers, first_index=span.start)
     return replace(read_arrays(source, arrays, columns), span=span)
+
+
+def _refuse_several_labels(
+    source: Source, labels: list[str], row_numbers: Integers, classes: Sequence[str]
+) -> None:
+    """svmlight has no decimal comma, so 1,3 is two labels."""
+    for label in dict.fromkeys(labels):
+        if _SEVERAL_LABELS.fullmatch(label) and label not in classes:
+            raise source.error(
+                f"has the several labels {quoted(label)}, but a model takes one for each row; "
+                "train a model for each label, on a file that marks it with 1 and 0",
+                int(row_numbers[labels.index(label)]),
+            )
 
 
 def _words(lines: Iterable[str], most: int) -> Iterator[tuple[int, list[str]]]:

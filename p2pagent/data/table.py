@@ -2,19 +2,12 @@
 
 import functools
 import re
-import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
 
 from p2pagent.arrays import Floats, Rows
-
-
-def name_key(name: str) -> str:
-    """A column name or label without the case, spacing and Unicode form that may differ."""
-    if name.isascii() and name.isalnum() and name.islower():
-        return name  # No copy is made of x0, x1 and so on, of which there may be millions.
-    return unicodedata.normalize("NFC", " ".join(name.split()).casefold())
+from p2pagent.config.names import name_key
 
 
 @functools.lru_cache(maxsize=1)
@@ -31,8 +24,9 @@ def column_number(name: str) -> int | None:
 
 @dataclass(frozen=True)
 class Table:
-    """Features and targets as finite numbers, with the columns in the file's own order.
+    """Features and targets as numbers: the file's own in its order, and then the indicators.
 
+    All are finite, except that a gap among the features is NaN until it is imputed.
     With classes, a target is the position of the row's label in `model.classes`.
     """
 
@@ -57,3 +51,4 @@ class Shard:
 
     train: Table
     test: Table | None = None
+    dropped: int = 0  # rows of the agent's data that are left out for their gaps

@@ -1,20 +1,28 @@
-"""A program that writes out the rows of a Parquet file or a workbook, in marshaled blocks.
+"""A program that writes out the rows of a binary table, in marshaled blocks.
 
 It runs as a short-lived child, and imports nothing of p2pagent. Arrow alone would take an agent
-past its memory target, and a damaged file can make either library abort the process.
+past its memory target, and a damaged file can make any of these libraries abort the process.
+A number with a value label comes as a pair.
 """
 
+import functools
 import itertools
 import marshal
+import posixpath
+import re
 import sys
+import zipfile
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from numbers import Real
 from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
 
 _BATCH_CELLS = 100_000
 _BLOCK_ROWS = 16
-_PLAIN = {str, float, int, bool}
+_STATISTICAL_BATCH_CELLS = 4_000_000  # Each batch parses the file from its start.
+_PLAIN = {str, float, int, bool, tuple}
 
 
 def parquet_rows(path: str) -> Iterator[Iterable[object]]:
@@ -44,9 +52,69 @@ def sheet_rows(path: str, name: str) -> Iterator[Iterable[object]]:
 
     with Path(path).open("rb") as file:
         sheet = CalamineWorkbook.from_filelike(file).get_sheet_by_name(name)
-    if sheet.start is not None:
-        margin = [""] * sheet.start[1]  # The library keeps empty rows above, but no columns.
-        yield from ([*margin, *row] for row in sheet.iter_rows())
+    if sheet.start is None:
+        return
+    margin = [""] * sheet.start[1]  # The library keeps empty rows above, but no columns.
+    errors = functools.cache(lambda: _error_cells(path, name))
+    for number, row in enumerate(sheet.iter_rows(), start=1):
+        cells: list[object] = [*margin, *row]
+        if number > sheet.start[0] and all(cell == "" for cell in cells):
+            cells = ["#N/A" if (number, at) in errors() else "" for at in range(len(cells))]
+        yield cells
+
+
+def _error_cells(path: str, name: str) -> set[tuple[int, int]]:
+    """The rows, from 1, and the columns of a sheet's errors. The library takes them for empty."""
+    if not zipfile.is_zipfile(path):
+        return set()
+    with zipfile.ZipFile(path) as book:
+        if "xl/workbook.xml" not in book.namelist():
+            return set()
+        sheets = ElementTree.fromstring(book.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+        sheet = next(each for each in sheets if each.get("name") == name)
+        link = next(value for key, value in sheet.items() if key.endswith("}id"))
+        links = ElementTree.fromstring(book.read("xl/_rels/workbook.xml.rels"))
+        target = next(each.attrib["Target"] for each in links if each.get("Id") == link)
+        errors = set()
+        with book.open(posixpath.normpath(posixpath.join("/xl", target)).lstrip("/")) as part:
+            for _, cell in ElementTree.iterparse(part):
+                place = re.fullmatch(r"([A-Z]+)(\d+)", cell.get("r", ""))
+                if place and cell.get("t") == "e":
+                    letters = enumerate(reversed(place[1]))
+                    errors.add((int(place[2]), sum((ord(c) - 64) * 26**k for k, c in letters) - 1))
+                cell.clear()
+        return errors
+
+
+def statistical_rows(
+    path: str, kind: str, catalog: str, encoding: str
+) -> Iterator[Iterable[object]]:
+    """The library turns the file's own missing codes into empty cells."""
+    import pyreadstat
+
+    options = {"output_format": "dict", **({"encoding": encoding} if encoding else {})}
+    read = functools.partial(getattr(pyreadstat, f"read_{kind}"), path, **options)
+    about = read(metadataonly=True)[1]
+    labels = about.variable_value_labels
+    if catalog:
+        formats = pyreadstat.read_sas7bcat(catalog, output_format="dict")[1].value_labels
+        labels = {name: formats.get(each, {}) for name, each in about.variable_to_label.items()}
+    yield about.column_names
+    count = 1 + _STATISTICAL_BATCH_CELLS // len(about.column_names)
+    for start in itertools.count(0, count):
+        batch = read(row_offset=start, row_limit=count)[0]
+        columns = [_labeled(cells, labels.get(name, {})) for name, cells in batch.items()]
+        yield from zip(*columns, strict=True)
+        if len(columns[0]) < count or start + count == about.number_rows:
+            return
+
+
+def _labeled(cells: Iterable[Any], labels: dict[Any, str]) -> list[object]:
+    named = {
+        code: label if isinstance(code, str) else (float(code), label)
+        for code, label in labels.items()
+    }
+    return [None if cell != cell else named.get(cell, cell) for cell in cells]
 
 
 def _cells(row: Iterable[object]) -> list[object]:

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import tomli_w
 
+from p2pagent.data import Source
+from p2pagent.data.reading import needs_tables_extra
 from p2pagent.deploy.own_code import OwnCode, find_own_code
 from p2pagent.deploy.plan import Plan
 
@@ -14,7 +16,6 @@ FOLDER = "image"
 
 _PACKAGE = Path(__file__).parent.parent
 _DOCKERFILE = Path(__file__).with_name("Dockerfile")
-_PACKED_TABLES = (b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # Parquet, and both workbooks.
 
 
 def image_files(plan: Plan) -> dict[str, bytes]:
@@ -45,14 +46,9 @@ def default_base_image() -> str:
 
 
 def needs_tables(plan: Plan) -> bool:
-    """Whether a table is Parquet or a workbook, which need the `tables` extra."""
-    return any(_is_packed(each.source) for each in plan.inputs if each.key != "secret_key")
-
-
-def _is_packed(path: Path) -> bool:
-    with path.open("rb") as file:
-        start = file.read(256)
-    return start.startswith(_PACKED_TABLES) and b".npy" not in start
+    """Whether a table needs the `tables` extra."""
+    tables = (each.source for each in plan.inputs if each.key != "secret_key")
+    return any(needs_tables_extra(Source(path)) for path in tables)
 
 
 def _requirements(tables: bool) -> set[str]:

@@ -1,19 +1,27 @@
 """Creating a network's folder: the network file, and a table for each agent."""
 
 import tomllib
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from p2pagent.arrays import Integers
 from p2pagent.config import parse_network
+from p2pagent.config.checks import listed
+from p2pagent.data.compression import without_compression
+from p2pagent.data.packed import sas_catalog
 from p2pagent.errors import InputError
 from p2pagent.files import Content, write_new_files
 from p2pagent.init import splitting
+from p2pagent.init.faults import reporting_all
 from p2pagent.init.network_file import network_text
 from p2pagent.init.options import InitOptions
 from p2pagent.init.shard_files import shard_writer
-from p2pagent.init.tables import LabeledTables, read_tables
+from p2pagent.init.site_frames import site_names
+from p2pagent.init.tables import LabeledTable, LabeledTables, read_tables
 from p2pagent.init.topology import Topology, make_topology
 
 NETWORK_FILE = "network.toml"
@@ -21,11 +29,11 @@ NETWORK_FILE = "network.toml"
 
 @dataclass(frozen=True)
 class SiteTable:
-    """One agent's table. It has no content if the file is in place, or is for the user to bring."""
+    """One agent's table. Nothing is written if the file is in place, or is the user's to bring."""
 
     file: str
-    rows: int | None = None
-    content: Content | None = None
+    rows: int | None = None  # that it will use
+    contents: Mapping[str, Content] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -39,69 +47,69 @@ class NewNetwork:
 
 
 def create_network(folder: Path, options: InitOptions) -> NewNetwork:
-    path = folder / NETWORK_FILE
     _refuse_existing(folder, [NETWORK_FILE])
-    splits = len(options.sources) == 1
-    if not splits and (options.split or options.split_by):
+    if len(options.sources) != 1 and (options.split or options.split_by):
         raise InputError("only one table can be split; give exactly one with --data")
-    tables = read_tables(options)
-    topology, sites = (
-        _split(options, tables) if splits else _use_site_files(folder, options, tables)
-    )
-    text = network_text(
-        options, tables, topology, {name: site.file for name, site in sites.items()}
-    )
-    parse_network(tomllib.loads(text), folder, source=f"cannot write {path}")
-    contents = {site.file: site.content for site in sites.values() if site.content}
+    created, contents = reporting_all(partial(_plan, folder), options)
     _refuse_existing(folder, contents)
-    write_new_files(folder, contents | {NETWORK_FILE: text.encode()})
-    return NewNetwork(path, tables, topology, sites)
+    write_new_files(folder, contents)
+    return created
 
 
-def _split(options: InitOptions, tables: LabeledTables) -> tuple[Topology, dict[str, SiteTable]]:
-    source, frame, targets = tables.sources[0], tables.frames[0], tables.targets[0]
-    groups = splitting.by_group(source, frame) if frame.groups else {}
-    topology = make_topology(options, list(groups))
-    parts = list(groups.values()) or _partition(options, tables, len(topology.addresses))
-    writer = shard_writer(frame, options.label, targets, tables.model.classes)
-    return topology, {
-        name: SiteTable(f"{name}{writer.suffix}", len(part), writer.content(part))
-        for name, part in zip(topology.addresses, parts, strict=True)
-    }
-
-
-def _partition(options: InitOptions, tables: LabeledTables, agents: int) -> list[Integers]:
-    targets = tables.targets[0]
-    if len(targets) < agents:
-        raise tables.sources[0].error(
-            f"has {len(targets)} rows for {agents} agents; use fewer agents"
+def _plan(folder: Path, options: InitOptions) -> tuple[NewNetwork, dict[str, Content]]:
+    path, tables = folder / NETWORK_FILE, read_tables(options)
+    topology, sites = _split(tables) if len(tables.tables) == 1 else _use_site_files(folder, tables)
+    if options.holdout and (lone := [name for name, site in sites.items() if site.rows == 1]):
+        raise InputError(
+            f"--holdout: {listed(lone)} would have one row, so none can be held out; leave that "
+            "flag out, or give each agent more rows"
         )
-    if options.split == "label":
-        return splitting.by_label(targets, agents)
-    return splitting.evenly(len(targets), agents, options.seed)
+    text = network_text(tables, topology, {name: site.file for name, site in sites.items()})
+    parse_network(tomllib.loads(text), folder, source=f"cannot write {path}")
+    contents = {name: each for site in sites.values() for name, each in site.contents.items()}
+    return NewNetwork(path, tables, topology, sites), contents | {NETWORK_FILE: text.encode()}
 
 
-def _use_site_files(
-    folder: Path, options: InitOptions, tables: LabeledTables
-) -> tuple[Topology, dict[str, SiteTable]]:
-    paths = [source.path for source in tables.sources]
-    topology = make_topology(options, _site_names(paths))
-    sites = {name: SiteTable(f"{name}.csv") for name in topology.addresses}
-    for name, path, frame in zip(topology.addresses, paths, tables.frames, strict=False):
-        if path.absolute().parent.resolve() == folder.resolve():
-            sites[name] = SiteTable(path.name, len(frame.row_numbers))
-        else:
-            sites[name] = SiteTable(f"{name}{path.suffix.lower()}", len(frame.row_numbers), path)
+def _split(tables: LabeledTables) -> tuple[Topology, dict[str, SiteTable]]:
+    table, options = tables.tables[0], tables.options
+    groups = splitting.by_group(table.source, table.frame) if table.frame.groups else {}
+    topology = make_topology(options, list(groups))
+    parts = list(groups.values()) or _partition(options, table, len(topology.addresses))
+    writer, sites = shard_writer(tables), {}
+    for name, part in zip(topology.addresses, parts, strict=True):
+        file, used = f"{name}{writer.suffix}", int(table.kept[part].sum())
+        sites[name] = SiteTable(file, used, {file: writer.content(part)})
     return topology, sites
 
 
-def _site_names(paths: Sequence[Path]) -> list[str]:
-    """The files' names, or their folders' where each site has a data.csv."""
-    real = [path.resolve() for path in paths]
-    if twice := next((path for at, path in enumerate(paths) if real[at] in real[:at]), None):
-        raise InputError(f"--data: {twice} is given twice; give each site's file once")
-    stems = [path.stem for path in paths]
-    return [path.parent.name for path in real] if len(set(stems)) == 1 else stems
+def _partition(options: InitOptions, table: LabeledTable, agents: int) -> list[Integers]:
+    """The rows that will be dropped are dealt out too, so that the policy can still be changed."""
+    kept, dropped = np.flatnonzero(table.kept), np.flatnonzero(~table.kept)
+    if len(kept) < agents:
+        rows = "rows" if not len(dropped) else "usable rows"
+        raise table.source.error(f"has {len(kept)} {rows} for {agents} agents; use fewer agents")
+    if options.split == "label":
+        parts = splitting.by_label(table.targets, agents)
+    else:
+        parts = splitting.evenly(len(kept), agents, options.seed)
+    return [np.union1d(kept[part], dropped[at::agents]) for at, part in enumerate(parts)]
+
+
+def _use_site_files(folder: Path, tables: LabeledTables) -> tuple[Topology, dict[str, SiteTable]]:
+    names = site_names([table.source.path for table in tables.tables])
+    topology = make_topology(tables.options, names)
+    sites = {name: SiteTable(f"{name}.csv") for name in topology.addresses}
+    for name, table in zip(topology.addresses, tables.tables, strict=False):
+        path, used = table.source.path, len(table.targets)
+        if path.absolute().parent.resolve() == folder.resolve():
+            sites[name] = SiteTable(path.name, used)
+            continue
+        file = name + path.name.removeprefix(without_compression(path).stem).lower()
+        copies: dict[str, Content] = {file: path}
+        if catalog := sas_catalog(path):
+            copies[f"{name}{catalog.suffix}"] = catalog
+        sites[name] = SiteTable(file, used, copies)
+    return topology, sites
 
 
 def _refuse_existing(folder: Path, names: Iterable[str]) -> None:

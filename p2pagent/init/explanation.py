@@ -1,44 +1,66 @@
 """The text that `init` prints: what it chose, and what to do next."""
 
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from p2pagent.config.checks import listed
 from p2pagent.init.create import NewNetwork
-from p2pagent.init.options import InitOptions
+from p2pagent.init.tables import LabeledTables
 from p2pagent.init.warnings import data_warnings
+from p2pagent.monitoring.screen import counted
 
 
-def explain(created: NewNetwork, options: InitOptions) -> str:
-    chosen = [f"  {topic:<10}{text}" for topic, text in _choices(created, options)]
+def explain(created: NewNetwork) -> str:
+    chosen = [f"  {topic:<10}{text}" for topic, text in _choices(created)]
     return "\n".join([f"Wrote {created.path}", *chosen, "", *_next_steps(created)])
 
 
-def _choices(created: NewNetwork, options: InitOptions) -> Iterator[tuple[str, str]]:
-    tables, topology = created.tables, created.topology
+def _choices(created: NewNetwork) -> Iterator[tuple[str, str]]:
+    tables, topology, options = created.tables, created.topology, created.tables.options
     where = "this machine" if topology.is_local else "several machines"
     size = f"agents: {len(created.sites) + len(topology.relays)}, links: {len(topology.edges)}"
     yield "graph", f"{topology.shape}; {size}, on {where}"
     for name, address in topology.relays.items():
         yield "relay", f"{name}, at {address}; it needs no table"
+    if options.columns:
+        yield "header", f"none; the columns are {_quoted(options.columns)}"
     yield "label", repr(options.label)
     yield "loss", f"{tables.model.loss} ({tables.model.reason}; --loss sets it)"
     if classes := tables.model.classes:
-        counts = [f" ({_rows(count)})" if tables.frames else "" for count in tables.class_counts]
+        counts = [f" ({_rows(count)})" if tables.tables else "" for count in tables.class_counts]
         shown = [f"{label!r}{count}" for label, count in zip(classes, counts, strict=True)]
         yield "classes", listed(shown, most=20)
-    if not tables.frames:
+    if not tables.tables:
         return
-    features = tables.frames[0].features
-    yield "features", f"{len(features)}: {listed([repr(name) for name in features], most=6)}"
+    if features := tables.tables[0].frame.features:
+        yield "features", f"{len(features)} of numbers: {_quoted(features)}"
+    for name, levels in tables.coding.categories.items():
+        yield "category", f"{name!r}, {counted(len(levels), 'level')}: {_quoted(levels)}"
+    yield from (("gaps", line) for line in _gap_lines(tables))
     if left_out := [*options.ignore, *filter(None, [options.split_by])]:
         yield "left out", listed([repr(name) for name in left_out])
-    if len(tables.frames) == 1:
+    if len(tables.tables) == 1:
         how = "by label" if options.split == "label" else "evenly, at random"
         yield "split", f"by {options.split_by!r}" if options.split_by else how
     yield "tables", listed([f"{s.file} ({_rows(s.rows)})" for s in created.sites.values()], most=6)
     for warning in data_warnings(tables):
         yield "check", warning
+
+
+def _gap_lines(tables: LabeledTables) -> Iterator[str]:
+    if not tables.gaps.by_column:
+        return
+    yield from tables.gaps.lines()
+    used = sum(len(table.targets) for table in tables.tables)
+    rest = f"{used:,} of {tables.gaps.rows:,} rows"
+    if tables.coding.missing == "drop":
+        yield f'missing = "drop": training uses {rest}; --missing mean fills gaps instead'
+    else:
+        yield f'missing = "mean": training fills gaps with the network\'s means, and uses {rest}'
+
+
+def _quoted(names: Iterable[object]) -> str:
+    return listed([repr(name) for name in names], most=6)
 
 
 def _rows(count: int | None) -> str:
@@ -48,7 +70,7 @@ def _rows(count: int | None) -> str:
 def _next_steps(created: NewNetwork) -> Iterator[str]:
     path, files = shlex.quote(str(created.path)), [site.file for site in created.sites.values()]
     if created.topology.is_local:
-        missing = "" if created.tables.frames else f", put {listed(files, most=4)} beside it, and"
+        missing = "" if created.tables.tables else f", put {listed(files, most=4)} beside it, and"
         yield f"Next{missing}:"
         yield f"  p2pagent run {path}"
         return

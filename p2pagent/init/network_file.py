@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import tomli_w
 
-from p2pagent.config.schema import FORMAT_VERSION
+from p2pagent.config.schema import FORMAT_VERSION, CodingSettings
 from p2pagent.data.table import column_number
 from p2pagent.init.options import InitOptions
-from p2pagent.init.shard_files import svmlight_span
+from p2pagent.init.shard_files import shard_writer
 from p2pagent.init.tables import LabeledTables
 from p2pagent.init.topology import Topology
 from p2pagent.losses.families import FAMILIES
@@ -24,10 +24,9 @@ _KEYS_NOTE = """\
 # agent's machine, and put the public_key that it prints into every copy of this file."""
 
 
-def network_text(
-    options: InitOptions, tables: LabeledTables, topology: Topology, files: Mapping[str, str]
-) -> str:
+def network_text(tables: LabeledTables, topology: Topology, files: Mapping[str, str]) -> str:
     """The commented TOML. `files` has each agent's table: a shard, or the site's own file."""
+    options = tables.options
     lines = [
         _OPENING,
         f"version = {FORMAT_VERSION}",
@@ -67,9 +66,9 @@ def _edge_lines(topology: Topology) -> list[str]:
 
 
 def _data_lines(options: InitOptions, tables: LabeledTables) -> Iterator[str]:
-    as_saved = len(tables.sources) != 1  # Our shards are clean, and lack the ignored columns.
+    as_saved = len(tables.tables) != 1  # Our shards are clean, and lack the ignored columns.
     ignore = list(options.ignore) if as_saved else []
-    span = None if as_saved else svmlight_span(tables.frames[0], tables.model.classes)
+    span = None if as_saved else shard_writer(tables).span
     if span is not None:  # In svmlight a column keeps its number, so one left out is all zeros.
         left_out = [*options.ignore, *filter(None, [options.split_by])]
         ignore = [name for name in left_out if column_number(name) is not None]
@@ -88,10 +87,31 @@ def _data_lines(options: InitOptions, tables: LabeledTables) -> Iterator[str]:
         yield _key("feature_count", len(span), "a table may never use its last column")
         yield _key("first_index", span.start)
     if as_saved:
-        source = tables.sources[0] if tables.sources else None
+        source = tables.tables[0].source if tables.tables else None
         for key in ("encoding", "delimiter", "decimal", "sheet", "feature_count", "first_index"):
             if (value := getattr(source, key, None)) is not None:
                 yield _key(key, value)
+    yield from _coding_lines(tables.coding)
+
+
+def _coding_lines(coding: CodingSettings) -> Iterator[str]:
+    if coding.columns:
+        yield _key("columns", coding.columns, "for a table with no header")
+    policy = None if coding.missing == "refuse" else coding.missing
+    yield _key("missing", policy, 'rows with gaps: "refuse", "drop" or "mean"', example="drop")
+    if coding.missing_values:
+        yield _key("missing_values", coding.missing_values, "more spellings of a gap")
+    for name, lists, comment in (
+        ("label_groups", coding.label_groups, "The labels that count as each of these classes."),
+        ("categories", coding.categories, "All sites' levels. The first is the reference."),
+    ):
+        if lists:
+            yield from ("", f"[data.{name}]", f"# {comment}")
+            yield from (_key(_bare_or_quoted(key), values) for key, values in lists.items())
+
+
+def _bare_or_quoted(key: str) -> str:
+    return tomli_w.dumps({key: 0}).removesuffix(" = 0\n")
 
 
 def _model_lines(options: InitOptions, tables: LabeledTables) -> Iterator[str]:

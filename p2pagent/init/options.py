@@ -1,9 +1,13 @@
 """The options of `p2pagent init`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
+from p2pagent.config.schema import MissingPolicy
 from p2pagent.data import Source
+from p2pagent.data.source import Setting
 
 
 @dataclass(frozen=True)
@@ -13,6 +17,11 @@ class InitOptions:
     sources: Sequence[Source]  # --data, with the flags that say how the tables were saved
     label: str
     ignore: Sequence[str]
+    columns: Sequence[str]
+    categorical: Sequence[str]
+    missing: MissingPolicy | None
+    missing_values: Sequence[str]
+    label_groups: Sequence[str]  # CLASS=LABEL,LABEL
     split: str | None  # "even" or "label"
     split_by: str | None
     standardize: bool
@@ -30,3 +39,17 @@ class InitOptions:
     classes: Sequence[str]
     l2: float | None
     seed: int
+
+    def with_flag(self, setting: Setting) -> "InitOptions":
+        """As if the flag stood at the end of the command."""
+        value: Any = setting.value
+        if isinstance(value, tuple):
+            value = (*getattr(self, setting.key), *value)
+        return replace(self, **{setting.key: value})
+
+    def without_row(self, path: Path | str, row: int) -> "InitOptions":
+        sources = [
+            replace(each, skipped_rows=each.skipped_rows | {row}) if each.path == path else each
+            for each in self.sources
+        ]
+        return replace(self, sources=sources)

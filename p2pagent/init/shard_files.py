@@ -2,67 +2,107 @@
 
 import csv
 import io
+import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from p2pagent.arrays import Floats, Integers, SparseRows, is_sparse
+from p2pagent.arrays import Integers, SparseRows, is_sparse
 from p2pagent.config import Label
-from p2pagent.data import Frame, text_cell
+from p2pagent.data import Frame, exact_number, text_cell
+from p2pagent.data.frame import TextColumn, ValueLabel
+from p2pagent.data.gaps import GapSpellings
+from p2pagent.data.labels import UNLISTED, positions_of
 from p2pagent.data.sparse import row_entries
 from p2pagent.data.table import column_number
+from p2pagent.init.tables import LabeledTables
+
+_GAP = "NaN"  # A row of empty cells would pass for an empty line.
 
 
 class ShardWriter(Protocol):
     """A file format for the agents' tables."""
 
     suffix: str
+    span: range | None  # the columns' numbers, if the files do not name them
 
     def content(self, part: Integers) -> Iterator[bytes]:
         """The file that holds these rows."""
 
 
-def shard_writer(
-    frame: Frame, label: str, targets: Floats, classes: Sequence[Label] | None
-) -> ShardWriter:
+def shard_writer(tables: LabeledTables) -> ShardWriter:
     """svmlight for a table that came sparse, or NPZ if svmlight cannot hold it. Otherwise CSV."""
-    if svmlight_span(frame, classes) is not None:
-        return _Svmlight(frame, label, targets, classes)
-    return (_SparseNpz if is_sparse(frame.rows) else _Csv)(frame, label, targets, classes)
+    frame, coding = tables.tables[0].frame, tables.coding
+    gaps = GapSpellings(coding.missing_values)
+    categories = [
+        _respelled(frame, category, levels, gaps)
+        for category, levels in zip(frame.categories, coding.categories.values(), strict=True)
+    ]
+    labels = None
+    if frame.labels is not None:
+        grouped = [label for labels in coding.label_groups.values() for label in labels]
+        labels = _respelled(frame, frame.labels, [*grouped, *(tables.model.classes or ())], gaps)
+    parts = frame, categories, tables.options.label, labels
+    if _fits_svmlight(frame, labels):
+        return _Svmlight(*parts, frame.span)
+    return (_SparseNpz if is_sparse(frame.rows) else _Csv)(*parts, None)
 
 
-def svmlight_span(frame: Frame, classes: Sequence[Label] | None) -> range | None:
-    """The shards' indices, if svmlight can hold them: it has no names, and labels of one word."""
-    is_numbered = frame.span is not None and column_number(frame.features[-1]) in frame.span
-    is_plain = all(re.fullmatch(r"[^\s#:]+", str(label)) for label in classes or ())
-    return frame.span if is_numbered and is_plain else None
+def _respelled(
+    frame: Frame, texts: TextColumn, levels: Sequence[Label], gaps: GapSpellings
+) -> TextColumn:
+    """As the network file spells them, and with no decimal comma."""
+    levels = list({str(level): level for level in levels}.values())
+
+    def spelled(text: str, position: int) -> str:
+        if position != UNLISTED:
+            return str(levels[position])
+        if not text or (isinstance(text, ValueLabel) and gaps.holds(text)):
+            return _GAP
+        number = exact_number(text, frame.decimal) if "," in text else None
+        return text if number is None else str(number)
+
+    positions = positions_of(texts.values, levels, frame.decimal).tolist()
+    return texts.respelled(map(spelled, texts.values, positions))
 
 
-@dataclass(frozen=True)
+def _fits_svmlight(frame: Frame, labels: TextColumn | None) -> bool:
+    """It has no names and no text, and labels of one word."""
+    if frame.span is None or frame.categories:
+        return False
+    is_plain = labels is None or all(re.fullmatch(r"[^\s#:]+", each) for each in labels.values)
+    return is_plain and column_number(frame.features[-1]) in frame.span
+
+
+@dataclass
 class _Writer:
     frame: Frame
+    categories: Sequence[TextColumn]
     label: str
-    targets: Floats
-    classes: Sequence[Label] | None
+    labels: TextColumn | None  # None for numbers
+    span: range | None
 
     def label_of(self, at: int) -> str:
-        target = self.targets[at]
-        return str(self.classes[int(target)]) if self.classes else _number(target)
+        if self.labels is not None:
+            return self.labels.values[int(self.labels.codes[at])]
+        assert self.frame.targets is not None
+        return _number(float(self.frame.targets[at]))
 
 
 class _Csv(_Writer):
     suffix = ".csv"
 
     def content(self, part: Integers) -> Iterator[bytes]:
-        yield _line([*self.frame.features, self.label])
-        endings = {str(each): _line([str(each)]) for each in self.classes or ()}
+        yield _line(map(_cell, [*self.frame.names, self.label]))
+        columns = [*self.categories, *filter(None, [self.labels])]
+        texts = [([_cell(value) for value in each.values], each.codes) for each in columns]
         for at in part:
-            label = self.label_of(at)
-            ending = endings[label] if endings else f"{label}\n".encode()
-            yield f"{','.join(map(_number, self.frame.rows[at].tolist()))},".encode() + ending
+            cells = [*map(_number, self.frame.rows[at].tolist())]
+            cells += [values[codes[at]] for values, codes in texts]
+            yield _line(cells if self.labels else [*cells, self.label_of(at)])
 
 
 class _Svmlight(_Writer):
@@ -82,25 +122,32 @@ class _SparseNpz(_Writer):
 
     def content(self, part: Integers) -> Iterator[bytes]:
         rows: SparseRows = self.frame.rows[part]
+        arrays: dict[str, Any] = {
+            each.name: np.array(each.values)[each.codes[part]] for each in self.categories
+        }
+        arrays |= {
+            "format": "csr",
+            "shape": rows.shape,
+            "data": rows.data,
+            "indices": rows.indices,
+            "indptr": rows.indptr,
+            "feature_names": self.frame.features,
+            "y": [self.label_of(at) for at in part],
+        }
         file = io.BytesIO()
-        np.savez_compressed(
-            file,
-            format="csr",
-            shape=rows.shape,
-            data=rows.data,
-            indices=rows.indices,
-            indptr=rows.indptr,
-            feature_names=self.frame.features,
-            y=[self.label_of(at) for at in part],
-        )
+        np.savez_compressed(file, **arrays)
         yield file.getvalue()
 
 
 def _number(value: float) -> str:
-    return str(value).removesuffix(".0")
+    return _GAP if math.isnan(value) else str(value).removesuffix(".0")
 
 
-def _line(texts: Sequence[str]) -> bytes:
+def _cell(text: str) -> str:
     line = io.StringIO()
-    csv.writer(line).writerow(map(text_cell, texts))
-    return line.getvalue().removesuffix("\r\n").encode() + b"\n"
+    csv.writer(line).writerow([text_cell(text)])
+    return line.getvalue().removesuffix("\r\n")
+
+
+def _line(cells: Iterable[str]) -> bytes:
+    return f"{','.join(cells)}\n".encode()

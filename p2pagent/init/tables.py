@@ -1,94 +1,164 @@
-"""Reading the user's tables as the agents will, so that any fault shows now."""
+"""Reading the user's tables as the agents will, and choosing how to code them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p2pagent.arrays import Floats
-from p2pagent.data import Columns, Frame, Source, read_frame
-from p2pagent.data.compatibility import find_mismatch
+from p2pagent.arrays import Booleans, Floats
+from p2pagent.config import CodingSettings, Label
+from p2pagent.config.loading import parse_coding
+from p2pagent.config.names import name_key
+from p2pagent.data import Columns, Frame, Source, exact_number, read_frame
+from p2pagent.data.coding import Coding
+from p2pagent.data.header import NoHeaderError
 from p2pagent.data.labels import targets_of
-from p2pagent.data.source import quoted
-from p2pagent.data.table import column_number
+from p2pagent.data.source import Origin
 from p2pagent.errors import InputError
+from p2pagent.init import splitting
+from p2pagent.init.categories import TextFeature, text_features
+from p2pagent.init.column_names import with_names_for_numbers, with_numbered_columns
+from p2pagent.init.faults import raise_all
+from p2pagent.init.gap_policy import GapCounts, SiteGaps
 from p2pagent.init.inference import ModelChoice, infer_model, stated_model
 from p2pagent.init.options import InitOptions
+from p2pagent.init.site_frames import read_alike, site_names
+from p2pagent.init.spellings import typed
+
+
+@dataclass(frozen=True)
+class LabeledTable:
+    """One of the user's tables."""
+
+    source: Source
+    frame: Frame  # as it was read
+    kept: Booleans  # the rows that training will use
+    targets: Floats  # of those: class positions, or numbers
 
 
 @dataclass(frozen=True)
 class LabeledTables:
-    """The user's tables, with the loss and classes that were chosen for them."""
+    """The user's tables, with the model and the coding that were chosen for them."""
 
+    options: InitOptions  # with names in place of columns' numbers
     model: ModelChoice
-    sources: Sequence[Source]
-    frames: Sequence[Frame]
-    targets: Sequence[Floats]  # class positions, or numbers
+    coding: CodingSettings
+    gaps: GapCounts
+    categories: Sequence[TextFeature]
+    tables: Sequence[LabeledTable]
 
     @property
     def class_counts(self) -> list[int]:
-        positions = np.concatenate([np.zeros(0), *self.targets]).astype(int)
-        return [int(n) for n in np.bincount(positions, minlength=len(self.model.classes or ()))]
+        positions = np.concatenate([np.zeros(0), *(each.targets for each in self.tables)])
+        counts = np.bincount(positions.astype(int), minlength=len(self.model.classes or ()))
+        return [int(count) for count in counts]
 
 
 def read_tables(options: InitOptions) -> LabeledTables:
-    model = stated_model(options)
-    columns = Columns(
-        label=options.label,
-        numeric_label=model is not None and model.classes is None,
+    try:
+        return _read_tables(with_names_for_numbers(options))
+    except NoHeaderError as error:
+        return read_tables(with_numbered_columns(options, error))
+
+
+def _read_tables(options: InitOptions) -> LabeledTables:
+    model, settings = stated_model(options), _stated_coding(options)
+    if model is None and not options.sources:
+        raise InputError(
+            "give the table with --data FILE; or, if it is elsewhere, its labels with "
+            "--classes A B, or --loss squared"
+        )
+    coding = Coding(settings, model.classes if model else ())
+    columns = replace(
+        coding.columns(options.label),
         group=options.split_by,
         ignore=tuple(options.ignore),
-        classes=tuple(options.classes),
+        keeps_gaps=True,
     )
-    sources, frames = _read_with_same_features(options.sources, columns)
+    sources, columns, frames = _read_with_categories(options, columns)
+    gaps = _count_gaps(options, coding, sources, frames)
+    origin = Origin(sources[0].path if len(sources) == 1 else "the tables")
+    settings = settings.model_copy(update={"missing": gaps.choose(origin, options.missing)})
+
+    coding = Coding(settings, model.classes if model else ())
+    grouped = [coding.with_labels_grouped(frame) for frame in frames]
+    kept = [coding.trainable(*table) for table in zip(sources, grouped, strict=True)]
+    used = [frame.take(rows) for frame, rows in zip(grouped, kept, strict=True)]
+    categories = text_features(sources, used, columns.gaps)
+    settings = settings.model_copy(update={"categories": _levels(categories)})
     if model is None:
-        if not sources:
-            raise InputError(
-                "give the table with --data FILE; or, if it is elsewhere, its labels with "
-                "--classes A B, or --loss squared"
-            )
-        model = infer_model(options.loss, list(zip(sources, frames, strict=True)))
+        model = infer_model(options.loss, list(zip(sources, used, strict=True)))
         if model.classes is None:
             frames = [read_frame(each, replace(columns, numeric_label=True)) for each in sources]
-    classes = model.classes or ()
-    targets = [targets_of(*table, classes) for table in zip(sources, frames, strict=True)]
-    return LabeledTables(model, sources, frames, targets)
+            used = [frame.take(rows) for frame, rows in zip(frames, kept, strict=True)]
+    tables = []
+    for source, frame, rows, part in zip(sources, frames, kept, used, strict=True):
+        Coding(settings, model.classes).encode(source, part)
+        targets = targets_of(source, part, model.classes or ())
+        tables.append(LabeledTable(source, frame, rows, targets))
+    return LabeledTables(options, model, settings, gaps, categories, tables)
 
 
-def _read_with_same_features(
-    sources: Sequence[Source], columns: Columns
-) -> tuple[list[Source], list[Frame]]:
-    frames = [read_frame(source, columns) for source in sources]
-    if indices := _uneven_indices(frames):  # Sparse files may each lack the last features.
-        first, count = min(indices), max(indices) + 1 - min(indices)
-        sources = [replace(each, first_index=first, feature_count=count) for each in sources]
+def _stated_coding(options: InitOptions) -> CodingSettings:
+    groups: dict[str, list[str]] = {}
+    for word in options.label_groups:
+        name, equals, labels = word.partition("=")
+        if word.startswith(("<=", ">=")):  # The sign is part of a name such as <=50K.
+            name, equals, labels = word[2:].partition("=")
+            name = word[:2] + name
+        if not (name and equals and all(labels.split(","))):
+            raise InputError(
+                f"--label-groups: {word!r} is no CLASS=LABEL,LABEL; write one such as ill=1,2,3"
+            )
+        groups.setdefault(name, []).extend(labels.split(","))
+    keys = {
+        "columns": options.columns or None,
+        "missing": options.missing or "refuse",
+        "missing_values": list(dict.fromkeys(options.missing_values)),
+        "label_groups": {
+            name: typed(labels, [exact_number(label, ".") for label in labels])
+            for name, labels in groups.items()
+        },
+    }
+    return parse_coding(keys)
+
+
+def _read_with_categories(
+    options: InitOptions, columns: Columns
+) -> tuple[list[Source], Columns, list[Frame]]:
+    """A first pass finds the columns with text, and if there are any, a second reads them."""
+    if options.categorical and not options.sources:
+        raise InputError(
+            "--categorical finds the levels in the tables; give them with --data, or list the "
+            "levels under [data.categories] yourself"
+        )
+    others = set(map(name_key, [*columns.expected, *columns.ignore]))
+    given = {name_key(name): name for name in options.categorical if name_key(name) not in others}
+    columns = replace(columns, categories=tuple(given.values()))
+    sources, frames = read_alike(options.sources, replace(columns, finds_text=True))
+    found = {name_key(name): name for frame in frames for name in frame.with_text}
+    if found:
+        columns = replace(columns, categories=(*found.values(), *given.values()))
         frames = [read_frame(source, columns) for source in sources]
-    _refuse_mismatch(sources, frames, columns)
-    for name in columns.ignore:
-        if name and frames and not any(name in frame.ignored for frame in frames):
-            raise sources[0].error(f"has no column {quoted(name)}; take it out of --ignore")
-    return list(sources), frames
+    features = text_features(sources, frames, columns.gaps)[: len(found)]
+    raise_all([fault for feature in features for fault in feature.faults()])
+    return sources, columns, frames
 
 
-def _uneven_indices(frames: Sequence[Frame]) -> list[int]:
-    if len({frame.features for frame in frames}) < 2:
-        return []
-    ends = [end for frame in frames for end in _first_and_last_index(frame)]
-    if None in ends or not {*ends[::2]} <= {0, 1}:
-        return []
-    return [end for end in ends if end is not None]
+def _count_gaps(
+    options: InitOptions, coding: Coding, sources: Sequence[Source], frames: Sequence[Frame]
+) -> GapCounts:
+    sites = dict(zip(site_names([each.path for each in sources]), frames, strict=True))
+    if options.split_by:
+        parts = splitting.by_group(sources[0], frames[0]).items()
+        every = np.arange(len(frames[0].row_numbers))
+        sites = {name: frames[0].take(np.isin(every, part)) for name, part in parts}
+    counts = {
+        name: SiteGaps.of(coding, coding.with_labels_grouped(frame))
+        for name, frame in sites.items()
+    }
+    return GapCounts(options.label, counts)
 
 
-def _first_and_last_index(frame: Frame) -> tuple[int | None, int | None]:
-    if frame.span:
-        return frame.span[0], frame.span[-1]
-    return column_number(frame.features[0]), column_number(frame.features[-1])
-
-
-def _refuse_mismatch(sources: Sequence[Source], frames: Sequence[Frame], columns: Columns) -> None:
-    if (found := find_mismatch([frame.features for frame in frames])) is None:
-        return
-    uneven = found.lacking + found.extra
-    leave_out = sources[found.odd].setting("ignore", [*columns.ignore, *uneven[:12]])
-    problem = found.describe([source.path for source in sources], "lacks")
-    raise InputError(f"{problem}; name the columns alike, or give {leave_out}")
+def _levels(categories: Sequence[TextFeature]) -> dict[str, tuple[Label, ...]]:
+    return {category.name: tuple(category.levels) for category in categories}

@@ -1,7 +1,9 @@
 """The agents' names and addresses, and the edges between them."""
 
 import ipaddress
+import os
 import re
+import unicodedata
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -93,13 +95,22 @@ def agent_names(sites: Sequence[str]) -> list[str]:
     """Names that are safe as file names, and differ by more than letter case."""
     names: dict[str, str] = {}
     for site in sites:
-        name = stem = re.sub(r"\W+", "-", site).strip("-")[:_LONGEST_NAME] or "site"
+        name = stem = re.sub(r"\W+", "-", _as_file_name(site)).strip("-")[:_LONGEST_NAME] or "site"
         number = 1
         while name.casefold() in names:
             number += 1
             name = f"{stem}-{number}"
         names[name.casefold()] = name
     return list(names.values())
+
+
+def _as_file_name(text: str) -> str:
+    """Without its accents, where the locale allows only ASCII in file names."""
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:
+        return unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+    return text
 
 
 def _count(options: InitOptions, sites: Sequence[str], ends: Sequence[str]) -> int:

@@ -4,6 +4,7 @@ The flat weights are a matrix (outputs, features), row by row. An intercept is a
 is always 1, and that l2 leaves out.
 """
 
+from collections.abc import Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -33,8 +34,12 @@ class LinearObjective:
         basis: Basis,
         *,
         mean: bool,
+        unused: Sequence[int] = (),
     ) -> None:
-        """`targets` are the user's. With `mean`, the loss is divided by the number of rows."""
+        """`targets` are the user's. With `mean`, the loss is divided by the number of rows.
+
+        The `unused` columns are zero at every site. Even without l2, their weights are held at 0.
+        """
         self.loss, self.basis, self._design = loss, basis, design
         self.row_count, self._width = design.shape
         self._targets = targets - basis.offset if basis.offset else targets
@@ -44,6 +49,8 @@ class LinearObjective:
         shares = np.tile(basis.padded(basis.ridge, 0), loss.outputs)
         self.unpenalized: Integers = np.flatnonzero(shares == 0)
         self._ridge = l2 * shares
+        if not l2:
+            self._ridge.reshape(-1, self._width)[:, list(unused)] = 1
         self._summarizer = LinearSummarizer(loss, basis, design, targets, self._factor, self._ridge)
 
     def _scores(self, w: Floats, batch: Integers | None = None) -> Floats:

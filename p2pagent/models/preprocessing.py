@@ -33,7 +33,7 @@ class Standardization:
     """
 
     intercept: bool
-    agents: int
+    merges: int  # the most that the pooled moments have been through
     moves_optimum = True
 
     def is_needed(self, rows: Rows, targets: Floats) -> bool:
@@ -42,7 +42,7 @@ class Standardization:
     def fit(self, moments: Moments) -> Basis:
         constant = moments.deviations <= 1e-13 * np.abs(moments.means) + 1e-90
         means, scales = moments.means * self.intercept, np.where(constant, 1.0, moments.deviations)
-        error = moments.variance_error(self.agents)
+        error = moments.variance_error(self.merges)
         return Basis(means, scales, np.ones(len(scales)), self.intercept, moments.offset, error)
 
 
@@ -62,6 +62,8 @@ class Centering:
         return self.is_allowed and any(map(self._is_ill_scaled, (rows, targets[:, None])))
 
     def fit(self, moments: Moments) -> Basis:
+        if not self.is_allowed:
+            return Basis.raw(len(moments.means), intercept=self.intercept)
         means = moments.means * self.intercept
         scales = power_above(np.maximum(np.hypot(moments.deviations, moments.means - means), 1)) / 2
         return Basis(means, scales, scales**-2, self.intercept, moments.offset)
@@ -75,3 +77,20 @@ class Centering:
         off_center = means > heuristics.FAR_OFF_CENTER * np.hypot(deviations, 1)
         nearly_constant = (means > heuristics.LARGE * deviations) & (deviations > 0)
         return bool(np.any(large | self.intercept & (off_center | nearly_constant)))
+
+
+@dataclass(frozen=True)
+class MeanImputation:
+    """scikit-learn's SimpleImputer, ahead of another preprocessing.
+
+    The optimum is that of the rows with the pooled `Moments.means` in their gaps, as saved.
+    """
+
+    then: Preprocessing
+    moves_optimum = True
+
+    def is_needed(self, rows: Rows, targets: Floats) -> bool:
+        return True
+
+    def fit(self, moments: Moments) -> Basis:
+        return self.then.fit(moments.imputed())

@@ -96,6 +96,7 @@ class RelayTask(BlankTask):
         )
         self.keys, self._order, self.features = site.keys, site._order, site.features
         self.preprocessing, self.saved_basis = site.preprocessing, site.saved_basis
+        self.imputed_means = site.imputed_means
         self.objective = ZeroObjective(site.objective, len(network.model.classes or ()))
 
     @property

@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from p2pagent.arrays import Floats, Integers, is_sparse
+from p2pagent.arrays import Floats, Integers, Rows, is_sparse
 from p2pagent.config import Network
+from p2pagent.config.names import name_key
+from p2pagent.data.coding import Coding
+from p2pagent.data.gaps import with_gaps_filled
 from p2pagent.data.table import Table
 from p2pagent.errors import InputError
 from p2pagent.limits import MAX_WEIGHTS
@@ -16,7 +19,7 @@ from p2pagent.models.design import design_for, in_order
 from p2pagent.models.linear import LinearObjective
 from p2pagent.models.moments import Moments
 from p2pagent.models.own_loss import OwnModel, OwnObjective, load_model
-from p2pagent.models.preprocessing import Centering, Preprocessing, Standardization
+from p2pagent.models.preprocessing import Centering, MeanImputation, Preprocessing, Standardization
 from p2pagent.optim.basis import Basis
 from p2pagent.optim.objective import Objective
 
@@ -38,6 +41,7 @@ class Task(ABC):
     objective: Objective
     features: Sequence[str]  # in the order of the result's weights
     saved_basis: Basis | None = None  # for the result, unless `coefficients` has undone it
+    imputed_means: Floats | None = None  # for the gaps, in the order of the weights
 
     def __init__(
         self, network: Network, table: Table, moments: Moments | None, centering: Centering
@@ -47,8 +51,12 @@ class Task(ABC):
         self._order: Integers = np.array(sorted(range(len(keys)), key=keys.__getitem__), np.int64)
         self.keys = [keys[column] for column in self._order]
         self.preprocessing: Preprocessing = centering
+        imputes = network.data.missing == "mean"
         if network.data.standardize:
-            self.preprocessing = Standardization(centering.intercept, len(network.agents))
+            self.preprocessing = Standardization(centering.intercept, len(network.agents) + imputes)
+        if imputes:
+            self.preprocessing = MeanImputation(self.preprocessing)
+            self.imputed_means = None if moments is None else moments.means
         self._basis = Basis.raw(len(keys), intercept=centering.intercept)
         if moments is not None:
             self._basis = self.preprocessing.fit(moments)
@@ -68,6 +76,13 @@ class Task(ABC):
 
     def preprocessed(self, moments: Moments) -> "Task":
         return task_for(self._network, self._table, moments)
+
+    def _complete_rows(self, table: Table) -> Rows:
+        """With the network's means in their gaps, or with zeros until those are known."""
+        means = np.zeros(len(self.keys))
+        if self.imputed_means is not None:
+            means[self._order] = self.imputed_means
+        return with_gaps_filled(table.rows, means)
 
     def _movable_targets(self) -> Floats:
         """The targets if an intercept can take up their mean, and else zeros."""
@@ -97,11 +112,26 @@ class LinearTask(Task):
                 f"the model has over {MAX_WEIGHTS:,} weights; use fewer features or classes"
             )
         self.features = table.features
-        self._design = design_for(table.rows, self._order, self._basis)
+        self._design = design_for(self._complete_rows(table), self._order, self._basis)
         mean = model.reduction == "mean"
         self.objective = LinearObjective(
-            self._loss, self._design, table.targets, network.l2, self._basis, mean=mean
+            self._loss,
+            self._design,
+            table.targets,
+            network.l2,
+            self._basis,
+            mean=mean,
+            unused=self._unused_columns(),
         )
+
+    def _unused_columns(self) -> list[int]:
+        """The gap indicators of the categories that have no gap in the whole network."""
+        if self.imputed_means is None:
+            return []
+        keys = set(map(name_key, Coding(self._network.data, None).gap_indicators))
+        return [
+            at for at, key in enumerate(self.keys) if key in keys and not self.imputed_means[at]
+        ]
 
     def _movable_targets(self) -> Floats:
         return self._table.targets * float(self._loss.is_shift_invariant and self._basis.intercept)
@@ -114,7 +144,7 @@ class LinearTask(Task):
     def score(self, vector: Floats, table: Table) -> tuple[Metric, float]:
         design = self._design
         if table is not self._table:
-            design = design_for(table.rows, self._order, self._basis)
+            design = design_for(self._complete_rows(table), self._order, self._basis)
         outputs = design.times(vector.reshape(self._loss.outputs, -1)) + self._basis.offset
         scores = self._loss.coefficients(outputs.T).T.reshape(len(outputs), -1)
         metric = self._family.metric
@@ -127,7 +157,10 @@ class OwnTask(Task):
     def __init__(self, network: Network, table: Table, moments: Moments | None) -> None:
         super().__init__(network, table, moments, Centering(intercept=True, is_allowed=False))
         model, seed = network.model, network.training.seed
-        self.features, self.saved_basis = self.columns, None if moments is None else self._basis
+        self.features, self.saved_basis = (
+            self.columns,
+            self._basis if moments and network.data.standardize else None,
+        )
         self._model = self._load_model()
         rows, mean = self._prepared(table), model.reduction == "mean"
         self.objective = OwnObjective(
@@ -139,7 +172,7 @@ class OwnTask(Task):
         return load_model(model.loss, self.features, model.classes, model.options)
 
     def _prepared(self, table: Table) -> Floats:
-        rows: Any = table.rows
+        rows: Any = self._complete_rows(table)
         rows = rows.toarray() if is_sparse(rows) else rows
         return self._basis.transform(in_order(rows, self._order))
 

@@ -40,6 +40,8 @@ class SummaryRow:
     messages: int
     payload_bytes: int
     ip_bytes: int
+    rows_used: int | None
+    rows_dropped: int
 
     def cells(self, metric: str) -> dict[str, str]:
         """Its numbers as text, by column title. An unknown one is empty."""
@@ -110,6 +112,7 @@ def summarize(
     status = "converged" if is_whole else min((r.status for r in rows), key=_WORST_FIRST.index)
     reasons = Counter(f"{result.status}: {result.reason}." for result in present)
     notes = [*reasons, *([f"No result from {listed(absent)}."] if absent else [])]
+    notes += rows_note(present)
     if relays:
         notes.append(f"Relays, which have no rows to score: {listed(relays)}.")
     if elsewhere and others:
@@ -123,6 +126,16 @@ def summarize(
         notes=tuple(notes),
         exit_code=0 if is_whole else min(codes - {0}, default=0),
     )
+
+
+def rows_note(results: Sequence[Result]) -> list[str]:
+    """How many rows were used and dropped, unless gaps are refused."""
+    if not any(result.coding and result.coding.missing != "refuse" for result in results):
+        return []
+    used = sum(result.rows_used or 0 for result in results)
+    note = f"Rows: {used:,} used, {sum(r.rows_dropped for r in results):,} dropped for gaps"
+    shares = [f"{r.rows_dropped:,} at {r.agent}" for r in results if r.rows_dropped]
+    return [f"{note} ({listed(shares, most=6)})." if shares else f"{note}."]
 
 
 def _row(
@@ -143,6 +156,8 @@ def _row(
         messages=sum(result.wire.sent.messages for result in results),
         payload_bytes=sum(result.wire.sent.payload_bytes for result in results),
         ip_bytes=sum(result.wire.sent.ip_bytes for result in results),
+        rows_used=sum(result.rows_used or 0 for result in results) or None,
+        rows_dropped=sum(result.rows_dropped for result in results),
     )
 
 

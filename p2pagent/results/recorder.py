@@ -8,7 +8,8 @@ import numpy as np
 
 from p2pagent.agent.agent import Agent
 from p2pagent.arrays import Floats, Integers
-from p2pagent.config import Network
+from p2pagent.config import CodingSettings, Network
+from p2pagent.data.coding import Coding
 from p2pagent.data.table import Shard, Table
 from p2pagent.models.task import ScoringError, Task
 from p2pagent.protocol.interface import Event, Outcome, Output
@@ -90,7 +91,7 @@ class Recorder:
     def _unscored(self, trained: _Model, outcome: Outcome, wire: Wire) -> Result:
         agent, model, task = self._agent, self._network.model, trained.task
         weights, intercept = task.coefficients(trained.vector)
-        scaling = task.saved_basis
+        scaling, coding = task.saved_basis, self._network.data.coding
         progress = agent.progress()
         first_step_at = self._seconds if self._first_step_at is None else self._first_step_at
         return Result(
@@ -113,6 +114,10 @@ class Recorder:
             options=model.options,
             feature_means=scaling.means.tolist() if scaling else None,
             feature_scales=scaling.scales.tolist() if scaling else None,
+            coding=None if coding == CodingSettings() else coding,
+            imputed_means=self._imputed_means(task),
+            rows_used=len(self._shard.train.targets),
+            rows_dropped=self._shard.dropped,
             train=None,
             test=None,
             steps=progress.steps,
@@ -123,6 +128,13 @@ class Recorder:
             wire=wire,
             history=self._history(trained.vector),
         )
+
+    def _imputed_means(self, task: Task) -> dict[str, float] | None:
+        if task.imputed_means is None:
+            return None
+        indicators = set(Coding(self._network.data, None).indicators)
+        means = zip(task.columns, task.imputed_means.tolist(), strict=True)
+        return {name: mean for name, mean in means if name not in indicators}
 
     def _scored(self, result: Result, trained: _Model) -> Result:
         train, test, remark = self._scores(trained)

@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from p2pagent.config import Label
+from p2pagent.config import CodingSettings, Label
 from p2pagent.protocol.interface import Status
 
 FORMAT_VERSION = 2
@@ -94,6 +94,12 @@ class Result(_Record):
     feature_means: list[float] | None = None
     feature_scales: list[float] | None = None
 
+    # How a table's cells become the features. A table of plain numbers has no coding.
+    coding: CodingSettings | None = None
+    imputed_means: dict[str, float] | None = None
+
+    rows_used: int | None = None  # for training; None in version 1
+    rows_dropped: int = 0  # for their gaps
     train: Score | None = None
     test: Score | None = None
     steps: int

@@ -11,6 +11,7 @@ from p2pagent.agent.kinds import agent_class
 from p2pagent.config import Address, Network
 from p2pagent.data import Shard
 from p2pagent.monitoring.forecast import Forecaster
+from p2pagent.monitoring.screen import counted
 from p2pagent.monitoring.status import AgentStatus, current_status, writing_status
 from p2pagent.process.control import peak_memory_bytes
 from p2pagent.protocol.identity import RUN_BYTES
@@ -50,7 +51,7 @@ class Daemon(contextlib.AbstractContextManager["Daemon"]):
         on_status: Callable[[AgentStatus], None] = lambda status: None,
     ) -> None:
         network.agent(name)
-        self._network = network
+        self._network, self._shard = network, shard
         self._on_event, self._on_status = on_event, on_status
         self._files: AgentFiles | None = None
         self._early_result: Result | None = None  # stored while its neighbors may still need it
@@ -115,7 +116,7 @@ class Daemon(contextlib.AbstractContextManager["Daemon"]):
             self._status_file.enter_context(writing_status(self._files.folder, self.status))
         self._is_running = True
         try:
-            self._emit([self._start_event(), *found])
+            self._emit([self._start_event(), *self._rows_events(), *found])
             drive(self._agent, self._transport, self._observe, self._started)
         except Exception as error:
             return self._finish(failure=f"{type(error).__name__}: {error}")
@@ -158,6 +159,12 @@ class Daemon(contextlib.AbstractContextManager["Daemon"]):
         if self._files is not None:
             text += f"; its result will be in {self._files.folder}"
         return Event("started", f"started; {text}")
+
+    def _rows_events(self) -> list[Event]:
+        if self._network.data.missing == "refuse" or self._network.agent(self._agent.name).relay:
+            return []
+        used, dropped = counted(len(self._shard.train.targets), "row"), self._shard.dropped
+        return [Event("rows", f"training on {used}; {dropped:,} dropped for gaps")]
 
     def _observe(self, now: float, output: Output) -> None:
         self._recorder.observe(now, output, self._transport.sent_ip_bytes)

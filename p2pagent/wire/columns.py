@@ -4,7 +4,8 @@ import binascii
 import zlib
 from dataclasses import dataclass
 
-from p2pagent.data.table import column_number, name_key, numbered_names
+from p2pagent.config.names import name_key
+from p2pagent.data.table import column_number, numbered_names
 from p2pagent.errors import ProtocolError
 from p2pagent.limits import MAX_WEIGHTS
 from p2pagent.wire.fields import Reader, Writer

@@ -16,14 +16,21 @@ def write_moments(writer: Writer, moments: Moments) -> Writer:
         [moments.means, moments.remainders, moments.deviations, [moments.offset]]
     )
     fractions, exponents = np.frexp(values)
-    writer.natural(moments.count).integers(exponents.astype(np.int64))
+    writer.natural(2 * moments.count + (moments.gaps is not None))
+    if moments.gaps is not None:
+        writer.integers(moments.gaps)
+    writer.integers(exponents.astype(np.int64))
     return writer.integers(np.rint(np.ldexp(fractions, _BITS)).astype(np.int64))
 
 
 def read_moments(reader: Reader, width: int) -> Moments:
-    count, exponents = reader.natural(2**48), reader.integers(3 * width + 1)
+    count, has_gaps = divmod(reader.natural(2**49), 2)
+    gaps = reader.integers(width) if has_gaps else None
+    if gaps is not None and not 0 <= gaps.min() <= gaps.max() <= count:
+        raise ProtocolError("a column has more gaps than rows")
+    exponents = reader.integers(3 * width + 1)
     if exponents.max() > 300 or exponents.min() < -1100:
         raise ProtocolError("a mean or deviation is out of range")
     values: Floats = np.ldexp(reader.integers(len(exponents)).astype(np.float64), exponents - _BITS)
     means, remainders, deviations = values[:-1].reshape(3, width)
-    return Moments(count, means, remainders, np.abs(deviations), float(values[-1]))
+    return Moments(count, means, remainders, np.abs(deviations), float(values[-1]), gaps)

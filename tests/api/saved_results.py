@@ -1,5 +1,7 @@
 """Results with chosen weights, and a user's own model for them to name."""
 
+import numpy as np
+
 from p2pagent.results.schema import Result, Wire
 
 
@@ -31,6 +33,21 @@ class Power:
 
     def predict(self, weights, rows):
         return (rows @ weights) ** self.exponent
+
+
+class LeastSquares:
+    def __init__(self, features, classes):
+        self.size = len(features)
+
+    def initial_weights(self, random):
+        return np.zeros(self.size)
+
+    def predict(self, weights, rows):
+        return rows @ weights
+
+    def loss_and_gradient(self, weights, rows, targets):
+        errors = rows @ weights - targets
+        return errors @ errors / 2, rows.T @ errors
 
 
 def without_predict(features, classes):

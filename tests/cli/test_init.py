@@ -99,8 +99,7 @@ def test_the_loss_and_classes_follow_from_the_labels(labels, flags, loss, classe
     ("labels", "message"),
     [
         (["1.5", "2.5", "high"], "row 4, column 'label': the label 'high' looks like a gap"),
-        (["yes", "no", "n/a"], "row 4, column 'label': the label 'n/a' looks like a gap"),
-        (["yes", "no", ""], "row 4, column 'label': the label is empty"),
+        (["n/a", ""], "no row has a label"),
         (["1,234", "2,345", "7"], "for 1.234 give --decimal ','"),
         (["yes", "no", "yes."], "row 4, column 'label': the label 'yes.' is nearly 'yes'"),
         (["yes", "no", "ｙｅｓ"], "is nearly 'yes'"),
@@ -198,7 +197,7 @@ def test_a_numeric_id_is_pointed_out(capsys):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--data t.csv --label outcome", "--ignore id --ignore Site"),
+        ("--data t.csv --label outcome", "add: --ignore id\n"),
         ("--data t.csv", "name the target with --label"),
         (f"{OF_PATIENTS} site born", "no column 'born'"),
         (f"{OF_PATIENTS} site --agents 13", "12 rows for 13 agents"),
@@ -275,9 +274,8 @@ def test_classes_are_spelled_as_in_the_first_file_that_has_them():
 def test_a_rare_look_alike_gets_a_check_line_and_a_common_one_does_not(capsys):
     init(labeled(["setosa", "type a", "type b"] * 9 + ["setossa"]))
     said = capsys.readouterr().out
-    assert (
-        said.count("  check") == 1 and "'setossa' is rare, and may be a slip for 'setosa'" in said
-    )
+    assert said.count("is rare") == 1
+    assert "check     'setossa' is rare, and may be a slip for 'setosa'" in said
 
 
 def test_a_class_without_rows_gets_a_check_line(capsys):
@@ -288,7 +286,7 @@ def test_a_class_without_rows_gets_a_check_line(capsys):
 def test_ids_and_numeric_dates_get_a_check_line_and_measurements_do_not(capsys):
     ids = ["PatientID", "patient_no", "Patient No", "MRN", "visit_date", "id"]
     header = ",".join([*ids, "lipid", "NO", "update", "seen", "income", "label"])
-    rows = "".join(f"{'1,' * 9}2024013{at},2015{at}501,{at}\n" for at in range(2))
+    rows = "".join(f"{f'{at},' * 9}2024013{at},2015{at}501,{at}\n" for at in range(2))
     write("t.csv", f"{header}\n{rows}")
     init("--data t.csv --agents 1")
     checks = [line for line in capsys.readouterr().out.splitlines() if line.startswith("  check")]

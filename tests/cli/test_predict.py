@@ -49,7 +49,7 @@ def test_a_regression_is_scored_by_its_root_mean_squared_error(predict):
 
 
 def test_an_unknown_label_costs_the_score_but_not_the_predictions(predict):
-    code, lines, said = predict("a,b,label\n1,0,\n1,0,?\n")
+    code, lines, said = predict("a,b,label\n1,0,\n1,0,other\n")
     assert (code, len(lines)) == (0, 3)
     assert "no score: t.csv, row 3, column 'label'" in said
 
@@ -127,3 +127,9 @@ def test_sparse_rows_are_scored_on_the_models_columns_in_its_order(predict, own)
     scores = np.column_stack([rows.toarray(), np.zeros(300)])[:, order] @ weights
     assert code == 0
     assert [float(line[1]) for line in lines] == pytest.approx(scores**2 if own else scores + 0.5)
+
+
+def test_a_flag_leaves_rows_with_gaps_unscored_where_training_refused_them(predict):
+    code, lines, said = predict("a,b\n1,\n0,9\n", "--missing", "drop")
+    assert (code, lines[1], lines[2][:2]) == (0, ["2", "", "", ""], ["3", "well"])
+    assert "no prediction for 1 of 2 rows, which have gaps: row 2" in said

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from p2pagent.config import REFERENCE, Address, load_network
+from p2pagent.config import REFERENCE, Address, CodingSettings, load_network
 from p2pagent.errors import InputError
 from p2pagent.limits import MAX_NETWORK_FILE_BYTES
 
@@ -52,8 +52,9 @@ def test_version_1_still_reads_with_every_value_as_written():
 def test_the_version_1_file_uses_every_key_of_its_release():
     network = load_network(VERSION_1)
     tables = [value for _, value in network if hasattr(value, "model_fields_set")]
+    later = {"relay", *CodingSettings.model_fields}
     for table in (network, network.agents["north"], *tables):
-        assert table.model_fields_set == set(type(table).model_fields) - {"relay"}
+        assert table.model_fields_set == set(type(table).model_fields) - later
 
 
 def test_the_reference_network_is_ten_agents_on_the_petersen_graph():

@@ -59,7 +59,7 @@ def test_a_table_as_people_save_it_reads_as_the_clean_one(tmp_path, form):
     assert_is_the_sample(load(save(tmp_path, SAVED_AS[form])))
 
 
-@pytest.mark.parametrize("cell", ["old", "NaN", "-inf", "1e999", "5_1", "10²", "(51)", "5 1", "5%"])
+@pytest.mark.parametrize("cell", ["old", "-inf", "1e999", "5_1", "10²", "(51)", "5 1", "5%"])
 def test_what_is_not_a_finite_number_is_refused_with_its_place(tmp_path, cell):
     path = save(tmp_path, "Title\n\n" + CLEAN.replace("51", cell))
     message = f"{path}, row 5, column 'age': '{cell}' is not a finite number; write"
@@ -73,7 +73,7 @@ REFUSED = {
     "unknown label": (CLEAN.replace("malade", "mort"), "row 3, .*'mort'.*add it to model.classes"),
     "no label column": (CLEAN.replace("label", "outcome"), "no column 'label' .*label = "),
     "misspelled label column": (CLEAN.replace("label", "labels"), "did you mean 'labels'"),
-    "no header": ("1,2,0\n3,4,1\n", "row 1: holds numbers, not a header"),
+    "no header": ("1,2,0\n3,4,1\n", "row 1: holds data, not a header"),
     "data above the header": ("1,2,3,sain\n" + CLEAN, "row 1: looks like data"),
     "header again": (CLEAN + CLEAN, "row 5, column 'age': 'age' is not"),
     "same name twice": (CLEAN.replace("income", "Age"), "columns 1 and 3 are both named 'Age'"),

@@ -36,7 +36,7 @@ def test_columns_without_names_are_numbered_and_can_be_left_out(tmp_path):
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [
-        ({"X": [[1, 2], [3, np.nan]], "y": [1, 2]}, "row 2, column 'x1': 'nan' is not a finite"),
+        ({"X": [[1, 2], [3, np.nan]], "y": [1, 2]}, "row 2, column 'x1': 'nan' is a gap"),
         ({"X": [[1], [3]], "y": [1, np.inf]}, "row 2, column 'label': 'inf'"),
         ({"X": [[1j], [3]], "y": [1, 2]}, "row 1, column 'x0'"),
         ({"X": np.array([[1], [3]], object), "y": [1, 2]}, "only pickle can read"),

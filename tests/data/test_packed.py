@@ -147,3 +147,11 @@ def test_init_takes_typed_labels_at_their_value(tmp_path):
     network = load_network(tmp_path / "study/network.toml")
     assert network.model.classes == (1.125, 2.375)
     assert set(load_shard(network, "a0").train.rows.flat) <= {1.5, 2.5}
+
+
+def test_a_row_of_errors_is_a_row_of_gaps_and_an_empty_one_is_none(tmp_path):
+    rows = [[None, "x", "label"], [None, 1, 2], [], [None, "#N/A", "#N/A"], [None, 3, 4]]
+    path = workbook(tmp_path, Notes=[["Read me"]], Data=[*rows, [None, "#N/A", "#DIV/0!"]])
+    with pytest.raises(InputError, match="row 4, column 'x': '#N/A' is a gap"):
+        load(path, SQUARED)
+    assert load_shard(network_for(path, SQUARED, missing="drop"), "a0").dropped == 2

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from p2pagent.data import reading
 from p2pagent.errors import InputError
+from tests.data import fuzz
 from tests.data.samples import CLEAN, SQUARED, assert_is_the_sample, load, save
 
 
@@ -22,7 +23,7 @@ def test_what_is_no_table_is_refused(tmp_path):
     for path, message in [
         (tmp_path / "absent.csv", r"absent\.csv: cannot read it: .*check the path"),
         (tmp_path, "is a folder"),
-        (save(tmp_path, gzip.compress(b"x"), "t.gz"), "unpack it"),
+        (save(tmp_path, gzip.compress(gzip.compress(b"x")), "t.gz"), "unpack it"),
         (save(tmp_path, b"\x7fELF\x02\x01\x01\x00" + bytes(range(256)), "t.bin"), "is no table"),
     ]:
         with pytest.raises(InputError, match=message):
@@ -73,3 +74,10 @@ def test_no_format_brings_a_heavy_library_into_the_process(tmp_path):
     """
     output = subprocess.check_output([sys.executable, "-c", program, tmp_path], text=True)
     assert output.split() == ["[[1.5]]"] * 5 + ["set()"]
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(100), pytest.param(range(100, 1500), marks=pytest.mark.slow)]
+)
+def test_a_damaged_table_gives_a_network_that_loads_or_a_message(seeds):
+    assert 0.1 < np.mean([fuzz.trial(seed) for seed in seeds]) < 0.9

@@ -69,7 +69,9 @@ def test_duplicates_and_stored_zeros_go_and_the_callers_matrix_is_left_alone():
 def test_a_value_that_is_not_finite_is_refused_with_its_place_unless_ignored(value):
     rows = ROWS.tolil()
     rows[7, 12] = value
-    with pytest.raises(InputError, match=r"row 8, column 'x12': .* is not a finite number"):
+    with pytest.raises(
+        InputError, match=r"row 8, column 'x12': ('nan' is a gap|'-inf' is not a finite)"
+    ):
         shard(rows, ignore=["x3"])
     kept = np.delete(ROWS.toarray(), 12, axis=1)
     assert_sparse_and_equal(shard(rows, ignore=["x12"]).train.rows, kept)

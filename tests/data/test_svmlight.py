@@ -85,3 +85,10 @@ def test_indices_may_come_in_any_order(tmp_path):
 def test_a_fault_deep_in_a_long_file_is_given_its_row(tmp_path):
     with pytest.raises(InputError, match="row 20001: '2:x'"):
         load(save(tmp_path, "1 1:0.25 2:0.5\n" * 20_000 + "1 2:x\n", "t.svm"), SQUARED)
+
+
+@pytest.mark.parametrize("name", ["t.svm", "t.txt"])
+def test_a_line_with_several_labels_is_refused_as_such(tmp_path, name):
+    with pytest.raises(InputError, match="row 2: has the several labels '1,3'") as refusal:
+        load(save(tmp_path, "2 1:1\n1,3 2:0.5\n", name), SQUARED)
+    assert "decimal" not in str(refusal.value)

@@ -61,4 +61,4 @@ def test_sites_that_end_at_different_indices_get_one_count_and_dates_are_noticed
     network, tables = init("--data a.svm b.svm --ignore x50000")
     assert network.data.feature_count == 50_000
     assert [table.rows.shape for table in tables] == [(2, 49_999)] * 2
-    assert "'x5' is used as a feature" in capsys.readouterr().out
+    assert "'x5' looks like an identifier or a date" in capsys.readouterr().out

@@ -1,9 +1,11 @@
 import functools
 import operator
+import statistics
 from fractions import Fraction
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from p2pagent.algorithms.snapshot import Snapshot
 from p2pagent.models.moments import Moments
@@ -49,3 +51,17 @@ def test_an_agent_that_keeps_its_curvature_does_not_offer_its_moments():
     rows, training = 2000.0 + np.arange(8)[:, None], {"share_curvature": False}
     problem = problem_of(rows, np.arange(8), "squared", [], training=training)
     assert not task_for(problem.network, problem.shards["a0"].train).needs_moments
+
+
+@pytest.mark.parametrize("stored", [np.array, sparse.csr_array])
+def test_pooled_moments_leave_out_the_gaps_and_then_count_them_at_the_mean(stored):
+    random = np.random.default_rng(0)
+    rows = random.standard_normal((300, 4)) * (random.random((300, 4)) < 0.7) + [0, 0, 1e9, 5]
+    rows[:, :3][random.random((300, 3)) < 0.3] = np.nan
+    rows[:40, 2] = np.nan
+    parts = [Moments.of(stored(part)) for part in np.split(rows, [1, 40, 200])]
+    pooled = read_moments(Reader(bytes(write_moments(Writer(), sum(parts[1:], parts[0])))), 4)
+    filled = np.where(np.isnan(rows), pooled.means, rows)
+    assert pooled.means == pytest.approx(np.nanmean(rows, axis=0), rel=1e-14)
+    exact = [statistics.pstdev(column) for column in filled.T.tolist()]
+    assert pooled.imputed().deviations == pytest.approx(exact, rel=pooled.variance_error(5))

@@ -10,7 +10,7 @@ from p2pagent.reports.markup import document, html, table, tag
 from p2pagent.reports.page.convergence import against_bytes, against_time
 from p2pagent.reports.page.link_map import graph_of, link_map, link_table
 from p2pagent.reports.page.overhead import overhead_bars
-from p2pagent.reports.summary import ELSEWHERE, Summary, summarize
+from p2pagent.reports.summary import ELSEWHERE, Summary, rows_note, summarize
 from p2pagent.results import Result
 
 OPENING = "<!doctype html><!-- p2pagent report -->\n"
@@ -78,4 +78,4 @@ def _facts(results: Mapping[str, Result]) -> str:
     classes = f". Classes: {listed([str(each) for each in first.classes])}" if first.classes else ""
     model = f"Loss: {first.loss}. Label: {first.label}{classes}. Features: {len(first.features):,}."
     sources = sorted({_SOURCES[result.wire.source] for result in results.values()})
-    return " ".join([model, *sources])
+    return " ".join([model, *rows_note(list(results.values())), *sources])

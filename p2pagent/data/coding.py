@@ -1,0 +1,152 @@
+"""The coding of a frame: from its categories, gaps and labels to a model's numbers.
+
+A category becomes an indicator for each level but the first. Under missing = "mean" it has one more
+for its gaps, and the gaps among numbers stay NaN until the network's means are known.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from p2pagent.arrays import Booleans, Integers, Rows
+from p2pagent.config import CodingSettings, Label
+from p2pagent.config.checks import listed
+from p2pagent.config.names import name_key
+from p2pagent.data.bad_cells import describe_gap
+from p2pagent.data.columns import Columns
+from p2pagent.data.frame import Frame, TextColumn
+from p2pagent.data.gaps import GapSpellings, rows_with_gaps
+from p2pagent.data.labels import UNLISTED, positions_of
+from p2pagent.data.source import Origin, quoted
+from p2pagent.data.sparse import with_indicators
+
+GAP_LEVEL = "(missing)"
+
+
+class Coding:
+    """A network's or a result's `CodingSettings`, at work. `classes` are None for a regression."""
+
+    def __init__(self, settings: CodingSettings, classes: Sequence[Label] | None) -> None:
+        self._settings, self._classes = settings, classes
+        self._spellings = GapSpellings(settings.missing_values)
+        self._levels = {name_key(name): levels for name, levels in settings.categories.items()}
+        self._imputes = settings.missing == "mean"
+
+    def columns(self, label: str | None) -> Columns:
+        """What to ask of a reader."""
+        settings = self._settings
+        return Columns(
+            label=label,
+            numeric_label=self._classes is None,
+            classes=tuple(map(str, self._classes or ())),
+            levels=tuple(str(level) for levels in self._levels.values() for level in levels),
+            categories=tuple(settings.categories),
+            names=settings.columns,
+            gaps=self._spellings,
+            keeps_gaps=settings.missing != "refuse",
+        )
+
+    @property
+    def indicators(self) -> list[str]:
+        """The features that the categories become."""
+        return [
+            f"{name}={level}"
+            for name, levels in self._settings.categories.items()
+            for level in (*levels[1:], *[GAP_LEVEL] * self._imputes)
+        ]
+
+    @property
+    def gap_indicators(self) -> list[str]:
+        return [f"{name}={GAP_LEVEL}" for name in self._settings.categories if self._imputes]
+
+    def with_labels_grouped(self, frame: Frame) -> Frame:
+        groups = self._settings.label_groups
+        if not groups or frame.labels is None:
+            return frame
+        members = [label for labels in groups.values() for label in labels]
+        names = [name for name, labels in groups.items() for _ in labels]
+        texts = frame.labels.values
+        positions = positions_of(texts, members, frame.decimal)
+        grouped = (
+            t if at == UNLISTED else names[at] for t, at in zip(texts, positions, strict=True)
+        )
+        return replace(frame, labels=frame.labels.respelled(grouped))
+
+    def unlabeled(self, frame: Frame) -> Booleans:
+        if frame.labels is not None:
+            return self._gaps_in(frame, frame.labels, self._classes or ())
+        assert frame.targets is not None
+        return np.isnan(frame.targets)
+
+    def category_gaps(self, frame: Frame, category: TextColumn) -> Booleans:
+        return self._gaps_in(frame, category, self._levels.get(name_key(category.name), ()))
+
+    def _gaps_in(self, frame: Frame, texts: TextColumn, levels: Sequence[Label]) -> Booleans:
+        is_unlisted = positions_of(texts.values, levels, frame.decimal) == UNLISTED
+        is_gap = texts.where(lambda text: self._spellings.holds(text, frame.decimal))
+        return np.asarray(is_gap & is_unlisted[texts.codes])
+
+    def usable(self, origin: Origin, frame: Frame) -> Booleans:
+        """The rows whose features the model can take. Refuses a gap, if that is the policy."""
+        if self._imputes:
+            return np.ones(len(frame.row_numbers), bool)
+        has_gap = rows_with_gaps(frame.rows)
+        for category in frame.categories:
+            has_gap |= self._allowed(origin, frame, category, self.category_gaps(frame, category))
+        return ~has_gap
+
+    def trainable(self, origin: Origin, frame: Frame) -> Booleans:
+        """The usable rows that have a label."""
+        unlabeled = self.unlabeled(frame)
+        if frame.labels is not None:
+            self._allowed(origin, frame, frame.labels, unlabeled)
+        return self.usable(origin, frame) & ~unlabeled
+
+    def _allowed(self, origin: Origin, frame: Frame, texts: TextColumn, gaps: Booleans) -> Booleans:
+        if self._settings.missing == "refuse" and gaps.any():
+            row = int(gaps.argmax())
+            what = "label" if texts is frame.labels else "cell"
+            problem = describe_gap(origin, texts.values[texts.codes[row]], what)
+            raise origin.error(problem, int(frame.row_numbers[row]), texts.name)
+        return gaps
+
+    def encode(self, origin: Origin, frame: Frame) -> tuple[tuple[str, ...], Rows]:
+        """The features and the rows of a frame whose rows are all usable."""
+        if not frame.categories:
+            return frame.features, frame.rows
+        features = (*frame.features, *self.indicators)
+        _check_features(origin, features)
+        ones = list(self._indicator_columns(origin, frame))
+        return features, with_indicators(origin, frame.rows, len(self.indicators), ones)
+
+    def _indicator_columns(self, origin: Origin, frame: Frame) -> Iterator[Integers]:
+        """For each category, which indicator is 1 in each row. It is -1 for the first level."""
+        start = 0
+        for category, levels in zip(frame.categories, self._levels.values(), strict=True):
+            positions = positions_of(category.values, levels, frame.decimal)[category.codes]
+            positions[self.category_gaps(frame, category)] = len(levels)
+            for row in np.flatnonzero(positions == UNLISTED)[:1]:
+                raise origin.error(
+                    f"{quoted(category.values[category.codes[row]])} is not one of the levels "
+                    f"{listed([quoted(level) for level in levels])}; correct it, or add it to "
+                    f"data.categories.{category.name} in every agent's network file, and train "
+                    "with that",
+                    int(frame.row_numbers[row]),
+                    category.name,
+                )
+            yield np.where(positions > 0, start + positions - 1, -1)
+            start += len(levels) - 1 + self._imputes
+
+
+def _check_features(origin: Origin, features: Sequence[str]) -> None:
+    if not features:
+        raise origin.error("has no feature, as each category has one level; add a column")
+    seen: set[str] = set()
+    for feature in features:
+        if (key := name_key(feature)) in seen:
+            raise origin.error(
+                f"has two features named {quoted(feature)}, one of them a category's level; "
+                "rename or ignore a column"
+            )
+        seen.add(key)

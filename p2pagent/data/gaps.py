@@ -1,0 +1,62 @@
+"""Gaps: the cells that hold no value. Among numbers they are NaN."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from p2pagent.arrays import Booleans, Floats, Integers, Rows
+from p2pagent.config.names import name_key
+from p2pagent.data.frame import Cell, ValueLabel
+from p2pagent.data.numerals import exact_number
+
+_USUAL = frozenset(("", "na", "n/a", "?", ".", "null", "#n/a", "nan", "<na>"))
+
+
+class GapSpellings:
+    """The usual spellings of a gap, and those of data.missing_values, which also match by value."""
+
+    def __init__(self, more: Iterable[object] = ()) -> None:
+        texts = [str(each) for each in more]
+        self._keys = _USUAL.union(map(name_key, texts))
+        self.numbers = [float(n) for text in texts if (n := exact_number(text)) is not None]
+
+    def holds(self, cell: Cell, decimal: str | None = None) -> bool:
+        if not isinstance(cell, str):
+            return cell != cell or cell in self.numbers
+        if name_key(cell) in self._keys:
+            return True
+        if not self.numbers:
+            return False
+        number = cell.code if isinstance(cell, ValueLabel) else exact_number(cell, decimal)
+        return number is not None and float(number) in self.numbers
+
+    def mark(self, values: Floats) -> Floats:
+        """The values, with NaN in place of the numbers that stand for a gap."""
+        return np.where(np.isin(values, self.numbers), np.nan, values) if self.numbers else values
+
+
+def gap_cells(rows: Rows) -> tuple[Integers, Integers]:
+    """The rows and the columns of the gaps, row by row."""
+    if isinstance(rows, np.ndarray):
+        at_rows, at_columns = np.isnan(rows).nonzero()
+        return at_rows, at_columns
+    entries = np.flatnonzero(np.isnan(rows.data))
+    return np.searchsorted(rows.indptr, entries, side="right") - 1, rows.indices[entries]
+
+
+def rows_with_gaps(rows: Rows) -> Booleans:
+    return np.bincount(gap_cells(rows)[0], minlength=rows.shape[0]) > 0
+
+
+def with_gaps_filled(rows: Rows, values: Floats) -> Rows:
+    """With each column's value in its gaps; the same rows if they have none."""
+    at_rows, at_columns = gap_cells(rows)
+    if not len(at_rows):
+        return rows
+    filled = rows.copy()
+    if isinstance(filled, np.ndarray):
+        filled[at_rows, at_columns] = values[at_columns]
+    else:
+        filled.data[np.isnan(filled.data)] = values[at_columns]
+        filled.eliminate_zeros()
+    return filled
