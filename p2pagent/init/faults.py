@@ -40,6 +40,7 @@ def reporting_all(attempt: Callable[[InitOptions], _T], options: InitOptions) ->
             except InputError as error:
                 found = error.errors if isinstance(error, Faults) else [error]
                 is_new = {*map(str, found)}.isdisjoint(map(str, faults))
+                is_new &= not (_guesses_label(found) and _guesses_label(faults))
                 faults += found if is_new else []
                 mended = _mended(options, found)
                 if mended is None or not is_new or len(_bad_rows(faults)) >= _MOST_BAD_ROWS:
@@ -62,6 +63,14 @@ def _mended(options: InitOptions, errors: Sequence[InputError]) -> InitOptions |
     return options
 
 
+def _fixes(faults: Sequence[InputError]) -> list[Setting]:
+    return [each.fix for each in faults if isinstance(each, TableError) and each.fix]
+
+
+def _guesses_label(faults: Sequence[InputError]) -> bool:
+    return any(fix.key == "label" for fix in _fixes(faults))
+
+
 def _bad_rows(faults: Sequence[InputError]) -> list[InputError]:
     return [each for each in faults if isinstance(each, TableError) and each.bad_row is not None]
 
@@ -71,10 +80,9 @@ def _message(faults: Sequence[InputError], *, is_whole: bool) -> str:
     if len(faults) > 1:
         count = f"{len(faults)} faults" if is_whole else f"at least {len(faults)} faults"
         lines = [f"found {count}, and wrote nothing:", *(f"  - {fault}" for fault in faults)]
-    fixes = [each.fix for each in faults if isinstance(each, TableError) and each.fix]
-    if fixes:
-        guess = " if this is the label" * any(fix.key == "label" for fix in fixes)
-        rest = "" if len(fixes) == len(faults) else "mend the rest, and "
+    if fixes := _fixes(faults):
+        guess = " if this is the label" * _guesses_label(faults)
+        rest = "" if is_whole and len(fixes) == len(faults) else "mend the rest, and "
         lines.append(f"To go on{guess}, {rest}add: {_flags(fixes)}")
     return "\n".join(lines)
 
