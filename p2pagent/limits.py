@@ -12,5 +12,5 @@ LARGEST = 1e100  # No number on the wire is larger, so that squares and sums sta
 
 # What an agent needs of memory. A problem is refused if this is more than the machine has left.
 BYTES_PER_WEIGHT = 300  # with one neighbor
-BYTES_PER_FURTHER_NEIGHBOR = 100  # for each weight
+BYTES_PER_FURTHER_NEIGHBOR = 70  # for each weight
 BYTES_PER_COLUMN_NAME = 64

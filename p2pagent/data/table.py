@@ -35,9 +35,10 @@ class Table:
     targets: Floats  # (rows,)
 
     @functools.cached_property
-    def keys(self) -> list[str]:
-        """The `name_key` of each feature."""
-        return [name_key(feature) for feature in self.features]
+    def keys(self) -> tuple[str, ...]:
+        """The `name_key` of each feature. A million plain names are not held twice."""
+        keys = tuple(map(name_key, self.features))
+        return self.features if keys == self.features else keys
 
     @property
     def dense_entries(self) -> int:

@@ -17,6 +17,7 @@ from p2pagent.wire import Reader, Writer
 
 _SHARE = 32  # A fit's coefficients travel as multiples of one over this.
 _FORGETTING = 0.25
+_MOST_KEPT = 2.0**48  # of a past change, so that sums of squares fit single precision
 _LEAST_CAPPED = 1000  # weights; from here on, an update takes one bit for each at most
 _LEAST_PREDICTED = 128  # weights; a smaller model gains less than the fit costs
 
@@ -80,17 +81,18 @@ class PredictiveCode:
 
     Late in a run, each change is much like the ones before. Both ends keep the last change and a
     running mean, for each direction. The sender fits its change to those four, and sends the fit.
+    They are kept in single precision, since whatever the forecast misses is coded.
     """
 
     def __init__(self, inner: IntegerCode) -> None:
         self._inner = inner
-        self._past = np.zeros((4, inner.size))  # ours, our mean, theirs, their mean
+        self._past = np.zeros((4, inner.size), np.float32)  # ours, our mean, theirs, their mean
         self._gram = np.zeros((4, 4))  # of those
 
     def encode(self, change: Floats, *, first: bool) -> Update:
         gram = self._gram.copy()
         gram += (1e-3 * gram.trace() + 1e-300) * np.eye(4)
-        fit = np.linalg.solve(gram, self._past @ change)
+        fit = np.linalg.solve(gram, self._past @ _single(change))
         shares = np.rint(np.clip(np.nan_to_num(fit) * _SHARE, -127, 127)).astype(np.int8)
         forecast = self._forecast(shares, 0)
         rest = self._inner.encode(change - forecast, first=first)
@@ -106,15 +108,19 @@ class PredictiveCode:
         """Term by term, the sender's first, so that both ends round alike."""
         forecast = np.zeros(self._inner.size)
         for k in shares.nonzero()[0]:
-            forecast += shares[k] / _SHARE * self._past[(sender + k) % 4]
+            forecast += np.float32(shares[k] / _SHARE) * self._past[(sender + k) % 4]
         return forecast
 
     def _note(self, change: Floats, sender: int) -> Floats:
-        self._past[sender] = change
-        self._past[sender + 1] += _FORGETTING * (change - self._past[sender + 1])
+        self._past[sender] = _single(change)
+        self._past[sender + 1] += _FORGETTING * (self._past[sender] - self._past[sender + 1])
         for row in (sender, sender + 1):
             self._gram[row] = self._gram[:, row] = self._past @ self._past[row]
         return change
+
+
+def _single(change: Floats) -> NDArray[np.float32]:
+    return np.clip(change, -_MOST_KEPT, _MOST_KEPT).astype(np.float32)
 
 
 @dataclass(frozen=True)
