@@ -11,6 +11,6 @@ MAX_RELAY_FRAME_BYTES = 2**30  # A relay listens before it knows the model's siz
 LARGEST = 1e100  # No number on the wire is larger, so that squares and sums stay finite.
 
 # What an agent needs of memory. A problem is refused if this is more than the machine has left.
-BYTES_PER_WEIGHT = 300  # with one neighbor
+BYTES_PER_WEIGHT = 700  # with one neighbor, at its peak in a convergence check
 BYTES_PER_FURTHER_NEIGHBOR = 70  # for each weight
 BYTES_PER_COLUMN_NAME = 64
