@@ -35,10 +35,13 @@ class TableCoder(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         return np.array(self.saved.features, dtype=object)
 
     def transform(self, X: Matrix) -> Rows:
-        """Columns are matched by name. Without names, they stand as in the training tables."""
+        """Columns are matched by name. Others stand as in data.columns, or `feature_names_in_`."""
         origin, saved = Origin("X"), self.saved.passing_gaps()
         arrays = arrays_of(origin, X, None, {})
-        if arrays.names is None and arrays.matrix.ndim == 2:
+        header = getattr(X, "columns", ())
+        if any(isinstance(name, str) for name in header):
+            arrays = replace(arrays, names=list(map(str, header)))
+        elif arrays.matrix.ndim == 2:
             arrays = replace(arrays, names=self._names_for(arrays.matrix.shape[1]))
         frame = read_arrays(origin, arrays, replace(saved.columns, label=None))
         usable, rows = saved.encode(origin, frame)
@@ -52,5 +55,9 @@ class TableCoder(TransformerMixin, BaseEstimator):  # type: ignore[misc]
 
     def _names_for(self, width: int) -> list[str] | None:
         settings = self.saved.settings
-        choices = settings.columns, unlabeled_names(settings, self.saved.label)
+        choices = (
+            settings.columns,
+            unlabeled_names(settings, self.saved.label),
+            self.saved.columns.chosen,
+        )
         return next((list(names) for names in choices if names and len(names) == width), None)

@@ -28,6 +28,11 @@ def table_source(path: Path, arguments: argparse.Namespace) -> "Source":
     return Source(path, **{flag: getattr(arguments, flag) for flag in flags})
 
 
+def column_names(words: list[str]) -> list[str]:
+    """The value of --columns, whose names may also be joined by commas."""
+    return [name.strip() for name in words[0].split(",")] if len(words) == 1 else words
+
+
 def _delimiter(text: str) -> str:
     character = "\t" if text in ("tab", r"\t") else text
     if len(character) != 1:

@@ -3,7 +3,7 @@ import sys
 from dataclasses import fields
 from pathlib import Path
 
-from p2pagent.cli.arguments import add_table_flags, table_source
+from p2pagent.cli.arguments import add_table_flags, column_names, table_source
 from p2pagent.cli.outputs import writing
 from p2pagent.init.graphs import GRAPHS
 
@@ -92,6 +92,7 @@ def execute(arguments: argparse.Namespace) -> int:
     from p2pagent.init.options import InitOptions
 
     arguments.sources = [table_source(Path(path), arguments) for path in arguments.data]
+    arguments.columns = column_names(arguments.columns)
     options = InitOptions(*(getattr(arguments, field.name) for field in fields(InitOptions)))
     with writing(arguments.folder, "init"):
         created = create_network(arguments.folder, options)

@@ -3,7 +3,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from p2pagent.cli.arguments import add_table_flags, table_source
+from p2pagent.cli.arguments import add_table_flags, column_names, table_source
 from p2pagent.cli.outputs import check_replaceable, writing
 from p2pagent.errors import InputError
 from p2pagent.files import write_atomically
@@ -55,7 +55,7 @@ def execute(arguments: argparse.Namespace) -> int:
         print(f"warning: {remark}", file=sys.stderr)
     source = table_source(arguments.table, arguments)
     saved = SavedCoding.of(result)
-    saved = saved.with_columns(arguments.columns) if arguments.columns else saved
+    saved = saved.with_columns(column_names(arguments.columns)) if arguments.columns else saved
     new = read_rows(saved.passing_gaps() if arguments.missing else saved, source)
     prediction = predict(result, new.rows)
     text = predictions_csv(result, new, prediction)

@@ -20,11 +20,9 @@ def is_gap(columns: Columns, cell: Cell) -> bool:
     return any(columns.gaps.holds(cell, mark) for mark in MARKS)
 
 
-def is_text(columns: Columns, cell: Cell, column: str) -> bool:
-    """Whether a cell that is no number may be a level. A repeated header is none."""
-    return (
-        not columns.gaps.holds(cell) and is_word(cell) and name_key(str(cell)) != name_key(column)
-    )
+def is_text(columns: Columns, cell: Cell) -> bool:
+    """Whether a cell that is no number may be a level."""
+    return not columns.gaps.holds(cell) and is_word(cell)
 
 
 def describe_cell(origin: Origin, columns: Columns, cell: Cell) -> str:

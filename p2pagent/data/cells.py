@@ -46,7 +46,9 @@ def read_cells(
                 yield from builder.numeric_cells(itertools.islice(filled, start, None))
 
         numbers = NumberReader(source, scan, trust_point)
-        body = itertools.chain(head[start:], rows)
+        body: Iterator[Row] = itertools.chain(head[start:], rows)
+        if columns.optional_label and columns.keeps_gaps and start < len(head):
+            body = _with_empty_records(open_rows, head[start - 1][0] if start else -1)
         while block := list(itertools.islice(body, 1 + _BLOCK_CELLS // len(names))):
             builder.add(block, numbers)
     return builder.finish(numbers.mark)
@@ -54,6 +56,14 @@ def read_cells(
 
 def filled_rows(rows: Iterable[Row], skipped: Container[int] = ()) -> Iterator[Row]:
     return (row for row in rows if not all(map(is_blank, row[1])) and row[0] not in skipped)
+
+
+def _with_empty_records(open_rows: Callable[[], Rows], header: int) -> Rows:
+    """The rows to score. One of delimiters alone counts, so that the output lines up with it."""
+    with closing(open_rows()) as rows:
+        for number, cells in rows:
+            if number > header and (len(cells) > 1 or not all(map(is_blank, cells))):
+                yield number, cells
 
 
 def take_head(rows: Iterator[Row]) -> list[Row]:
@@ -116,6 +126,8 @@ class _FrameBuilder:
         for number, cells in block:
             if len(cells) != self._width or self._unnamed:
                 self._check_shape(number, cells)
+            if cells == self._names:
+                raise self._source.row_error("repeats the header; delete this row", number)
         values = numbers.read([cells[at] for _, cells in block for at in self._numeric])
         values = self._columns.gaps.mark(values.reshape(len(block), len(self._numeric)))
         if not np.isfinite(values).all():
@@ -199,11 +211,7 @@ class _FrameBuilder:
             at = self._numeric[column]
             if (at, cell := block[row][1][at]) in passed:
                 continue
-            if (
-                columns.finds_text
-                and at != self._target
-                and is_text(columns, cell, self._names[at])
-            ):
+            if columns.finds_text and at != self._target and is_text(columns, cell):
                 self._with_text.add(at)
             elif not (columns.keeps_gaps and is_gap(columns, cell)):
                 raise self._bad_cell(block, row, at)
@@ -216,7 +224,7 @@ class _FrameBuilder:
             each
             for each in self._positions.features
             if not any(possible_marks(others[each]) for _, others in block)
-            and any(is_text(columns, others[each], "") for _, others in block)
+            and any(is_text(columns, others[each]) for _, others in block)
         ]
         if at in textual and len(block) > 1 and not self._row_numbers and not columns.finds_text:
             names = [self._names[each] for each in textual]

@@ -19,6 +19,7 @@ from p2pagent.limits import MAX_LINE_CHARACTERS
 
 _DELIMITERS = "\t;|,"  # A tie goes to the first, as a comma may well be a decimal mark.
 _HEAD_CHARACTERS = 2**16
+_ALIGNED_NUMBERS = re.compile(r" *([-+.\d]+ {2,}){2}[-+.\d]")  # Tabs may stand among the spaces.
 _FORMULA = re.compile(r"'*[=+@-].", re.DOTALL)
 
 
@@ -75,7 +76,7 @@ def _split(lines: Iterator[str], delimiter: str, strict: bool) -> Iterator[Row]:
     def watch(line: str) -> str:  # Far cheaper than a look at every cell.
         nonlocal escaped
         escaped = escaped or "'" in line
-        return line
+        return line.replace("\t", " ") if delimiter == " " else line
 
     reader = csv.reader(
         map(watch, lines), delimiter=delimiter, skipinitialspace=True, strict=strict
@@ -110,6 +111,8 @@ def _find_delimiter(lines: list[str], columns: Columns) -> str:
         return found, sum(len(cells) == width > 1 for _, cells in head)
 
     present = [each for each in _DELIMITERS if any(each in line for line in lines)]
+    if lines and _ALIGNED_NUMBERS.match(lines[-1]):
+        return " "
     if lines and " " in lines[-1].strip() and not any(each in lines[-1] for each in present):
         present.append(" ")
     return max(present, key=fit) if len(present) > 1 else "".join(present) or ","

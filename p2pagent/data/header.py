@@ -2,19 +2,16 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from p2pagent.config.checks import listed
 from p2pagent.config.names import name_key
 from p2pagent.data.columns import Columns
 from p2pagent.data.frame import Cell, Row, as_text
-from p2pagent.data.numerals import cell_value, possible_marks
+from p2pagent.data.header_evidence import weigh
+from p2pagent.data.numerals import possible_marks
 from p2pagent.data.source import Origin, TableError, quoted
 
 HEAD_ROWS = 50
 HEAD_CELLS = 20_000
-
-_FALLING_BY_CHANCE = 6  # steps, in a row of measurements
 
 
 class NoHeaderError(TableError):
@@ -37,8 +34,8 @@ def locate_header(head: Sequence[Row], columns: Columns) -> tuple[int, int]:
     if len(tied) == 1:
         return tied[0], most
     # A line such as "Label: diagnosis" above the header has fewer words than the header.
-    weigh = _words if most else _filled
-    return max(tied, key=lambda position: weigh(head[position][1])), most
+    count = _words if most else _filled
+    return max(tied, key=lambda position: count(head[position][1])), most
 
 
 def split_header(origin: Origin, head: Sequence[Row], columns: Columns) -> tuple[list[str], int]:
@@ -46,63 +43,41 @@ def split_header(origin: Origin, head: Sequence[Row], columns: Columns) -> tuple
     position, found = locate_header(head, columns)
     if not columns.expected:
         return _split_optional_header(origin, head, position)
-    top = _below_title(head)
-    if columns.names is not None and _keys(head[top][1]) <= {"", *map(name_key, columns.names)}:
-        return _header_at(head, top)
-    wordiest = max(range(len(head)), key=lambda at: _words(head[at][1]))
+    rows, top = [cells for _, cells in head], _below_title(head)
+    if columns.names is not None and _keys(rows[top]) <= {"", *map(name_key, columns.names)}:
+        return _header_at(rows, top)
+    wordiest = max(range(len(rows)), key=lambda at: _words(rows[at]))
     for at in dict.fromkeys((position if found else wordiest, top)):
-        if _is_header([cells for _, cells in head], at, columns):
-            if columns.names is not None and not found:
-                break
+        evidence = weigh(rows, at, columns)
+        if evidence.is_header and (evidence.has_expected or columns.names is None):
             if found:
                 _refuse_data_above(origin, head, at)
-            return _header_at(head, at)
+            return _header_at(rows, at)
+        if evidence.is_certain:
+            raise origin.error(
+                "is a header, but has none of the given names of the columns; leave those out, "
+                "or delete this row",
+                head[at][0],
+            )
     return _given_names(origin, head[top:], columns), top
 
 
-def _header_at(head: Sequence[Row], position: int) -> tuple[list[str], int]:
-    return [as_text(cell) for cell in head[position][1]], position + 1
+def _header_at(rows: Sequence[Sequence[Cell]], position: int) -> tuple[list[str], int]:
+    """R's write.table gives its first column, of row names, no cell in the header."""
+    names, below = [as_text(cell) for cell in rows[position]], rows[position + 1 :]
+    if len(below) > 1 and all(len(row) == len(names) + 1 and _filled(row[-1:]) for row in below):
+        firsts = [as_text(row[0]) for row in below]
+        are_numbers = firsts[:2] == ["1", "2"] and all(map(str.isdecimal, firsts))
+        if len(set(firsts)) == len(firsts) and (are_numbers or _words(firsts) == len(firsts)):
+            names.insert(0, "")
+    return names, position + 1
 
 
 def _below_title(head: Sequence[Row]) -> int:
     """The position of the first row that is more than a line of text above a wider table."""
-    is_wide = max(_filled(cells) for _, cells in head) > 2
-    is_title = (is_wide and _filled(cells) == _words(cells) == 1 for _, cells in head)
+    is_wide = max(len(cells) for _, cells in head) > 1
+    is_title = (is_wide and len(cells) == _words(cells) == 1 for _, cells in head)
     return next(at for at, yes in enumerate(is_title) if not yes)
-
-
-def _is_header(rows: Sequence[Sequence[Cell]], position: int, columns: Columns) -> bool:
-    """Whether a row names the cells below it, and is not one of their kind.
-
-    A name stands above numbers, or above other texts; a level comes again. Names that are numbers,
-    such as years, are distinct, and whole or in order.
-    """
-    cells, below = rows[position], rows[position + 1 :]
-    numbers, over_numbers, over_texts, recurring = [], set(), set(), 0
-    for at, cell in enumerate(cells):
-        if marks := possible_marks(cell):
-            numbers.append(cell_value(cell, marks[0]))
-        elif not columns.gaps.holds(cell):
-            key = name_key(as_text(cell))
-            others = [row[at] for row in below if at < len(row) and not columns.gaps.holds(row[at])]
-            if 2 * _words(others) < len(others):
-                over_numbers.add(key)
-            elif key in _keys(others):
-                recurring += 1
-            else:
-                over_texts.add(key)
-    expected = set(map(name_key, columns.expected))
-    if over_numbers & expected or len(over_numbers) > max(len(numbers) - 1, recurring - 1, 0):
-        return True
-    is_below_data = any(_filled(row) >= _filled(cells) for row in rows[:position])
-    if is_below_data or recurring >= max(len(over_texts), 1):
-        return False
-    steps = np.diff(numbers)
-    in_order = bool((steps > 0).all() or (len(steps) > _FALLING_BY_CHANCE and (steps < 0).all()))
-    if over_texts & expected:
-        return in_order or len({int(n) for n in numbers if n == int(n)}) == len(numbers)
-    is_progression = len(numbers) > 2 and in_order and len(set(steps)) == 1
-    return is_progression or (bool(over_texts) and not numbers)
 
 
 def _refuse_data_above(origin: Origin, head: Sequence[Row], position: int) -> None:
@@ -123,7 +98,8 @@ def _given_names(origin: Origin, data: Sequence[Row], columns: Columns) -> list[
     if columns.names is None:
         error = NoHeaderError(
             f"{origin.path}, row {number}: holds data, not a header; add a row of column names "
-            f"above, or give {origin.setting('columns', ['NAME', '...'])}"
+            f"above, or give {origin.setting('columns', ['NAME', '...'])}; if this row is the "
+            "header, give its very names there"
         )
         error.path = origin.path
         error.row, error.cells = number, [as_text(cell) for cell in first[:width]]

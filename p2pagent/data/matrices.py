@@ -63,11 +63,11 @@ def read_arrays(origin: Origin, arrays: Arrays, columns: Columns) -> Frame:
             odd = {_cell(cells[row]): row for row in np.flatnonzero(is_odd)[::-1]}
             for cell in sorted(odd, key=odd.__getitem__):
                 is_feature = at != positions.label
-                if columns.finds_text and is_feature and is_text(columns, cell, ""):
+                if columns.finds_text and is_feature and is_text(columns, cell):
                     with_text.append(names[at])
                 elif not (columns.keeps_gaps and is_gap(columns, cell)):
                     problem = describe_cell(origin, columns, cell)
-                    if is_feature and is_odd.all() and is_text(columns, cell, ""):
+                    if is_feature and is_odd.all() and is_text(columns, cell):
                         problem = describe_text_columns(origin, columns, cell, [names[at]])
                     raise origin.error(problem, int(row_numbers[odd[cell]]), names[at])
         return values

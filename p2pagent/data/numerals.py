@@ -54,7 +54,7 @@ def possible_marks(cell: Cell) -> list[str]:
 
 def is_word(cell: Cell) -> bool:
     """Whether a cell is text that is neither blank nor meant as a number, as inf and 1e999 are."""
-    if not isinstance(cell, str) or cell.strip().lower().lstrip("+-") in ("", "inf", "infinity"):
+    if not isinstance(cell, str) or re.fullmatch(r"(?i)([+-]?inf(inity)?)?", cell.strip()):
         return False
     return all(plain_number(cell, mark) is None for mark in MARKS)
 

@@ -3,10 +3,13 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from p2pagent.config.names import name_key
+from p2pagent.data import Columns, Source, read_frame
 from p2pagent.data.header import NoHeaderError
 from p2pagent.data.source import Origin, Setting, flag_text
+from p2pagent.errors import InputError
 from p2pagent.init.options import InitOptions
 
 
@@ -20,23 +23,33 @@ def with_numbered_columns(options: InitOptions, found: NoHeaderError) -> InitOpt
     others = [cell for name, cell in zip(names, found.cells, strict=True) if name != label]
     if name_key(label) in names and options.label not in others:
         return replace(options, columns=names)
+    if headed := next(filter(partial(_has_label, options.label), options.sources), None):
+        raise Origin(found.path).error(
+            f"has no header, though {headed.path} has; name its {len(names)} columns in their "
+            "order with --columns NAME ..."
+        )
     last = str(len(names)) if str(len(names)) not in found.cells[:-1] else names[-1]
     raise Origin(found.path).error(
         f"has no header, as row {found.row} holds data; give the label's place, such as "
         f"{flag_text('label', last)} for the last column, or name all {len(names)} with "
-        "--columns NAME ...",
+        "--columns NAME ...; if that row is the header, give its very names there",
         fix=Setting("label", last),
     )
 
 
+def _has_label(label: str, source: Source) -> bool:
+    try:
+        read_frame(source, Columns(label, features=()))
+    except InputError:
+        return False
+    return True
+
+
 def with_names_for_numbers(options: InitOptions) -> InitOptions:
     """With the names in --columns in place of the numbers that other flags give, from 1."""
-    names = list(options.columns)
-    if len(names) == 1:
-        names = [name.strip() for name in names[0].split(",")]
+    names = options.columns
     return replace(
         options,
-        columns=names,
         label=_name_of(options.label, names),
         ignore=[_name_of(word, names) for word in options.ignore],
         categorical=[_name_of(word, names) for word in options.categorical],

@@ -1,13 +1,14 @@
 """Counting the tables' gaps by column and site, and choosing data.missing."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from p2pagent.arrays import Booleans, Integers
 from p2pagent.config.checks import listed
+from p2pagent.config.names import name_key
 from p2pagent.config.schema import MissingPolicy
 from p2pagent.data import Frame
 from p2pagent.data.coding import Coding
@@ -26,7 +27,8 @@ class SiteGaps:
     by_column: Mapping[str, Integers]  # the rows, for each feature that has a gap
 
     @classmethod
-    def of(cls, coding: Coding, frame: Frame) -> "SiteGaps":
+    def of(cls, coding: Coding, frame: Frame, names: Sequence[str]) -> "SiteGaps":
+        """`names` are the columns as the first site spells them."""
         rows, columns = gap_cells(frame.rows)
         order = columns.argsort(kind="stable")
         found, starts = np.unique(columns[order], return_index=True)
@@ -35,6 +37,8 @@ class SiteGaps:
         for category in frame.categories:
             if (gaps := coding.category_gaps(frame, category)).any():
                 by_column[category.name] = np.flatnonzero(gaps)
+        spelled = {name_key(name): name for name in names} if by_column else {}
+        by_column = {spelled[name_key(name)]: rows for name, rows in by_column.items()}
         return cls(len(frame.row_numbers), coding.unlabeled(frame), by_column)
 
     def complete(self, without: Collection[str] = ()) -> int:
@@ -115,6 +119,12 @@ class GapCounts:
             for name, site in self.sites.items()
             if not site.keeps_most()
         ]
+        if not any(site.by_column for site in self.sites.values()):
+            return origin.error(
+                f"too few rows have a label ({listed(shares, most=6)}); check --label, or train "
+                "on those with --missing drop",
+                fix=Setting("missing", "drop"),
+            )
         offers = ["fill the gaps with the network's means, with --missing mean"]
         if columns := self._columns_to_ignore():
             offers.append(f"keep most complete rows with {flag_text('ignore', columns)}")

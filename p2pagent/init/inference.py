@@ -9,7 +9,15 @@ from p2pagent.data.numerals import possible_marks
 from p2pagent.data.source import Setting, flag_text, quoted
 from p2pagent.init.faults import raise_all
 from p2pagent.init.options import InitOptions
-from p2pagent.init.spellings import Spelling, distinct, look_alikes, spellings_of, typed
+from p2pagent.init.spellings import (
+    Spelling,
+    distinct,
+    look_alikes,
+    may_be_gaps,
+    spellings_of,
+    typed,
+    with_codes_unless_all_labeled,
+)
 from p2pagent.losses.families import FAMILIES, default_loss
 
 _MOST_NUMERIC_CLASSES = 20
@@ -43,6 +51,7 @@ def infer_model(loss: str | None, tables: Sequence[tuple[Source, Frame]]) -> Mod
         if frame.labels is not None
         for each in spellings_of(source, frame, frame.labels)
     ]
+    seen = with_codes_unless_all_labeled(seen)
     _refuse_stray_words(seen)
     _refuse_two_codings(seen)
     needs_classes = loss in FAMILIES and FAMILIES[loss].has_classes
@@ -72,11 +81,14 @@ def _refuse_stray_words(seen: list[Spelling]) -> None:
     words = [each for each in seen if not possible_marks(each.text)]
     if words and 2 * sum(each.count for each in words) < sum(each.count for each in seen):
         texts = tuple(dict.fromkeys(each.text for each in words))[:_MOST_STRAY_WORDS]
+        fix = Setting("missing_values", texts)
+        if not may_be_gaps(words, seen):
+            fix = Setting("classes", tuple(map(str, distinct(seen))))
         raise words[0].error(
             f"the label {quoted(words[0].text)} looks like a gap or a slip; correct it, or give "
             f"{flag_text('missing_values', texts)}, or if it is a class, list them all with "
             "--classes",
-            Setting("missing_values", texts) if len(texts) < _MOST_STRAY_WORDS else None,
+            fix if len(texts) < _MOST_STRAY_WORDS else None,
         )
 
 

@@ -4,15 +4,18 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 from p2pagent.config import Label
 from p2pagent.config.names import name_key
 from p2pagent.data import Frame, Source, exact_number
-from p2pagent.data.frame import TextColumn, ValueLabel
+from p2pagent.data.frame import TextColumn, ValueLabel, as_text
 from p2pagent.data.numerals import possible_marks
 from p2pagent.data.source import Setting, TableError
+
+_FEW = 10
+_GAP_WORD = re.compile(r"[-*_?.]+|n\W?[adrk]\W?|unk\w*|miss\w*|refus\w*|lost|not .*|don.?t know")
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,24 @@ def spellings_of(source: Source, frame: Frame, column: TextColumn) -> list[Spell
         Spelling(text, exact_number(text, frame.decimal), count, source, frame, column, code)
         for code, (text, count) in enumerate(zip(column.values, column.counts, strict=True))
     ]
+
+
+def with_codes_unless_all_labeled(seen: list[Spelling]) -> list[Spelling]:
+    """Where only some numbers have a value label, as the ends of a scale do, numbers they stay."""
+    if not any(each.value is not None and not isinstance(each.text, ValueLabel) for each in seen):
+        return seen
+    return [
+        replace(each, text=(text := as_text(each.text.code)), value=exact_number(text))
+        if isinstance(each.text, ValueLabel)
+        else each
+        for each in seen
+    ]
+
+
+def may_be_gaps(words: Sequence[Spelling], seen: Sequence[Spelling]) -> bool:
+    """Whether words among numbers are likelier to be gaps than levels, as 4+ or `more` are."""
+    has_many_values = len({name_key(each.text) for each in seen}) > _FEW
+    return has_many_values or all(_GAP_WORD.fullmatch(name_key(each.text)) for each in words)
 
 
 def distinct(seen: Sequence[Spelling]) -> list[Label]:

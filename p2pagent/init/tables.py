@@ -1,5 +1,6 @@
 """Reading the user's tables as the agents will, and choosing how to code them."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,8 +12,9 @@ from p2pagent.config.loading import parse_coding
 from p2pagent.config.names import name_key
 from p2pagent.data import Columns, Frame, Source, exact_number, read_frame
 from p2pagent.data.coding import Coding
+from p2pagent.data.gaps import GapSpellings
 from p2pagent.data.header import NoHeaderError
-from p2pagent.data.labels import targets_of
+from p2pagent.data.labels import UNLISTED, positions_of, targets_of
 from p2pagent.data.source import Origin
 from p2pagent.errors import InputError
 from p2pagent.init import splitting
@@ -23,7 +25,7 @@ from p2pagent.init.gap_policy import GapCounts, SiteGaps
 from p2pagent.init.inference import ModelChoice, infer_model, stated_model
 from p2pagent.init.options import InitOptions
 from p2pagent.init.site_frames import read_alike, site_names
-from p2pagent.init.spellings import typed
+from p2pagent.init.spellings import distinct, spellings_of, typed
 
 
 @dataclass(frozen=True)
@@ -76,16 +78,20 @@ def _read_tables(options: InitOptions) -> LabeledTables:
         keeps_gaps=True,
     )
     sources, columns, frames = _read_with_categories(options, columns)
+    classes = model.classes if model else _two_labels(sources, frames, settings)
+    coding = Coding(settings, classes)
     gaps = _count_gaps(options, coding, sources, frames)
     origin = Origin(sources[0].path if len(sources) == 1 else "the tables")
     settings = settings.model_copy(update={"missing": gaps.choose(origin, options.missing)})
 
-    coding = Coding(settings, model.classes if model else ())
+    coding = Coding(settings, classes)
     grouped = [coding.with_labels_grouped(frame) for frame in frames]
     kept = [coding.trainable(*table) for table in zip(sources, grouped, strict=True)]
     used = [frame.take(rows) for frame, rows in zip(grouped, kept, strict=True)]
     categories = text_features(sources, used, columns.gaps)
-    settings = settings.model_copy(update={"categories": _levels(categories)})
+    scorable = [f.take(coding.usable(s, f)) for s, f in zip(sources, frames, strict=True)]
+    others = text_features(sources, scorable, columns.gaps) if options.l2 != 0 else categories
+    settings = settings.model_copy(update={"categories": _levels(categories, others)})
     if model is None:
         model = infer_model(options.loss, list(zip(sources, used, strict=True)))
         if model.classes is None:
@@ -154,11 +160,34 @@ def _count_gaps(
         every = np.arange(len(frames[0].row_numbers))
         sites = {name: frames[0].take(np.isin(every, part)) for name, part in parts}
     counts = {
-        name: SiteGaps.of(coding, coding.with_labels_grouped(frame))
+        name: SiteGaps.of(coding, coding.with_labels_grouped(frame), frames[0].names)
         for name, frame in sites.items()
     }
     return GapCounts(options.label, counts)
 
 
-def _levels(categories: Sequence[TextFeature]) -> dict[str, tuple[Label, ...]]:
-    return {category.name: tuple(category.levels) for category in categories}
+def _two_labels(
+    sources: Sequence[Source], frames: Sequence[Frame], settings: CodingSettings
+) -> list[Label]:
+    """The labels, if there are only two. Then neither is a gap, though 0 may be one elsewhere."""
+    usual = GapSpellings()
+    seen = [
+        each
+        for source, frame in zip(sources, frames, strict=True)
+        if settings.missing_values and frame.labels is not None
+        for each in spellings_of(source, frame, frame.labels)
+        if not usual.holds(each.text)
+    ]
+    return labels if len(labels := distinct(seen)) == 2 else []
+
+
+def _levels(
+    trained: Sequence[TextFeature], scorable: Sequence[TextFeature]
+) -> dict[str, tuple[Label, ...]]:
+    """Those of the training rows, and then any that only rows without a label have."""
+    levels = {}
+    for category, wider in zip(trained, scorable, strict=True):
+        texts = [str(level) for level in wider.levels]
+        is_new = positions_of(texts, category.levels, ".") == UNLISTED
+        levels[category.name] = (*category.levels, *itertools.compress(wider.levels, is_new))
+    return levels

@@ -12,7 +12,10 @@ from p2pagent.arrays import Floats, is_sparse
 from p2pagent.config.checks import listed
 from p2pagent.config.names import name_key
 from p2pagent.data import Frame
+from p2pagent.data.coding import Coding
 from p2pagent.data.frame import TextColumn
+from p2pagent.data.labels import UNLISTED, positions_of
+from p2pagent.data.numerals import possible_marks
 from p2pagent.data.source import flag_text
 from p2pagent.data.sparse import dense, row_entries
 from p2pagent.init.categories import TextFeature, is_named_like_an_id
@@ -26,6 +29,7 @@ _RESEMBLANCE = 0.8
 _MOST_COLUMNS = 5_000  # A wider or a sparse table is no table that people look through.
 _MOST_LINES = 6  # for one kind of doubt
 _ROWS_PAST_CHANCE = 20
+_AMOUNT = r"[$€£]? ?-?[\d.,]+ ?[%$€£]?"
 
 
 def data_warnings(tables: LabeledTables) -> Iterator[str]:
@@ -43,6 +47,11 @@ def data_warnings(tables: LabeledTables) -> Iterator[str]:
     for at, category in enumerate(tables.categories):
         if doubt := _category_doubt(category, [each.categories[at] for each in frames], targets):
             doubted.setdefault(doubt, []).append(category.name)
+    labels = [c for c in tables.model.classes or () if isinstance(c, int | float)]
+    if code := _missing_code(np.array(labels, float) if has_classes else targets):
+        codes.setdefault(code, []).append(tables.options.label)
+    if not tables.options.columns and possible_marks(tables.options.label):
+        yield "the header's names are numbers; if its row is data, give --columns NAME ..."
     for doubt, names in doubted.items():
         for name in names[:_MOST_LINES]:
             yield f"{name!r} {doubt}; {flag_text('ignore', name)} leaves it out"
@@ -56,6 +65,7 @@ def data_warnings(tables: LabeledTables) -> Iterator[str]:
             yield f"{category.name!r} has the level {rare.text!r} beside {usual.text!r}"
     if has_classes:
         yield from _odd_classes(tables)
+        yield from _dropped_classes(tables)
 
 
 def _numeric_columns(frames: Sequence[Frame]) -> Iterator[tuple[str, list[Floats]]]:
@@ -133,18 +143,21 @@ def _missing_code(column: Floats) -> str | None:
     if len(distinct) < 3:
         return None
     low, high = f"{distinct[0]:.15g}", f"{distinct[-1]:.15g}"
+    is_only_negative = distinct[0] < 0 <= distinct[1] and np.sum(column == distinct[0]) > 1
     is_apart = distinct[1] >= 0 or distinct[0] < 5 * distinct[1]
-    if is_apart and (
-        re.fullmatch(r"-(9+|9*[78]|77|88)", low) or (low == "-1" and distinct[-1] > 1)
-    ):
+    is_scale = distinct[0] == -distinct[-1] == -1
+    if not is_scale and (is_only_negative or (is_apart and re.fullmatch(r"-[9.]*[789]", low))):
         return low
-    is_code = re.fullmatch(r"99+|999*[78]", high) and distinct[-1] > 2 * distinct[-2]
+    is_code = re.fullmatch(r"9+(\.9+)?|999*[78]", high) and distinct[-1] > 2 * distinct[-2]
     return high if is_code else None
 
 
 def _category_doubt(category: TextFeature, parts: list[TextColumn], targets: Floats) -> str | None:
     if len(category.levels) == 1:
         return "is constant"
+    amounts = [level for level in category.levels if re.fullmatch(_AMOUNT, str(level))]
+    if len(amounts) > max(len(category.levels) / 2, 3) and isinstance(category.levels[0], str):
+        return "holds numbers among its text, and each is a level of its own"
     keys = np.concatenate([np.array([*map(name_key, p.values)])[p.codes] for p in parts])
     codes = np.unique(keys, return_inverse=True)[1]
     levels, pairs = codes.max() + 1, np.unique(np.column_stack([codes, targets]), axis=0)
@@ -169,3 +182,14 @@ def _odd_classes(tables: LabeledTables) -> Iterator[str]:
         elif count <= min(_STRAY_ROWS, _STRAY_SHARE * sum(counts.values())):
             join = flag_text("label_groups", f"CLASS={label}")
             yield f"{label!r} is rare, and may be a slip; {join} joins it to another class"
+
+
+def _dropped_classes(tables: LabeledTables) -> Iterator[str]:
+    coding, lost = Coding(tables.coding, tables.model.classes), set()
+    for table in tables.tables:
+        frame = coding.with_labels_grouped(table.frame)
+        if (labels := frame.take(~coding.unlabeled(frame)).labels) is not None:
+            positions = positions_of(labels.values, tables.model.classes or (), frame.decimal)
+            lost |= set(itertools.compress(labels.values, positions == UNLISTED))
+    if lost:
+        yield f"every row labeled {listed(sorted(map(repr, lost)))} has a gap, so that is no class"

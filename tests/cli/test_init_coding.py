@@ -67,12 +67,16 @@ def test_text_columns_become_categories_with_the_levels_of_all_sites(init):
         {"Surname": [f"secret{n % 4}" for n in range(COUNT)]},
         {"story": ["fine"] * 26 + [f"secret {n}" for n in range(14)]},
         {"story": ["fine", "secret " * 20] * 20},
+        {"story": ["fine"] * 39 + ["the secret is out"]},
+        {"story": ["fine"] * 37 + ["secret", "secrets", "secretive"]},
+        {"patient_id": [*range(39), "secret"]},
+        {"who": [f"secret{n % 21}" for n in range(44)], "plain": PLAIN * 2, "label": LABELS * 2},
         {"seen": ["2024-01-31", "2024-02-01"] * 20},
         {"contact": ["secret@example.org", "secret@example.com"] * 20},
     ],
 )
 def test_identifiers_and_free_text_are_never_categories_unasked_and_are_not_shown(init, column):
-    write(sex=["f", "m", "m", "f"] * 10, **column)
+    write(sex=["f", "m", "m", "f"] * 11, **column)
     message = init(code=2)
     assert offered(message) == f"--ignore {next(iter(column))}" and "sex" not in message
     init(offered(message))
@@ -82,7 +86,11 @@ def test_identifiers_and_free_text_are_never_categories_unasked_and_are_not_show
 
 @pytest.mark.parametrize(
     ("cells", "flags"),
-    [([*range(39), "lost"], "--missing-values lost"), ([0, 1, 2, "3+"] * 10, "--categorical k")],
+    [
+        ([*range(39), "lost"], "--missing-values lost"),
+        ([0, 1, 2, "more"] * 10, "--categorical k"),
+        ([0, 1, 2, "-"] * 10, "--missing-values -"),
+    ],
 )
 def test_a_word_among_numbers_is_neither_a_level_nor_a_gap_unasked(init, cells, flags):
     write(k=cells)
@@ -98,7 +106,7 @@ def test_a_site_that_codes_a_category_as_numbers_is_refused(init):
 
 def test_gaps_are_counted_by_column_and_site_and_dropped_if_most_rows_stay(init):
     write("a.csv", bmi=["NA", 1, 2, 3] * 10, ward=["x", "y"] * 20)
-    write("b.csv", bmi=[1, 2] * 20, ward=["?", "z", *"xy" * 19], label=[0, "", *LABELS[2:]])
+    write("b.csv", bmi=[1, 2] * 20, ward=["?", "x", *"xy" * 19], label=[0, "", *LABELS[2:]])
     said = init(data="a.csv b.csv")
     assert "10 of 80 rows lack 'bmi' (10 at a)" in said and "uses 68 of 80 rows" in said
     assert "1 of 80 rows lack 'label' (1 at b)" in said
@@ -183,6 +191,9 @@ def test_labels_are_grouped_by_a_flag(init):
         ({"k": ["a", "a", "b", "b."] * 10, "label": [0, 1, 1] * 13}, "'b.' beside 'b'"),
         ({"label": ["y", *["yes", "no", "no"] * 13]}, "--label-groups yes=y joins them"),
         ({"plain": PLAIN * 2, "label": [7, *LABELS * 2]}, "7 is rare, and may be a slip"),
+        ({"label": [0, 1, 1, -9] * 10}, "-9 in 'label' may stand for a gap"),
+        ({"k": ["5%", "10%", "20%", "50%", "5%"] * 8}, "'k' holds numbers among its text"),
+        ({"k": ["?", 1, 2, 1, 2] * 8, "label": list("cabba") * 8}, "every row labeled 'c' has"),
         ({"k": [-1, 0, 1, 1, 0] * 8, "m": [-9, -4, 0, 5, 99] * 4 + [-7, 80] * 10}, None),
     ],
 )
@@ -221,3 +232,36 @@ def test_a_locale_of_ascii_gets_file_names_without_accents():
     ]
     subprocess.run(command, env=os.environ | locale, check=True, capture_output=True)
     assert network().sites == ("Zoe", "Sud")
+
+
+def test_signs_and_a_columns_own_name_may_be_levels(init):
+    write(
+        er=["+", "+", "-", "-"] * 10,
+        smoker=["smoker", "never", "never"] * 14,
+        phone=["no"] * 9 + ["yes"] * 31,
+    )
+    init()
+    assert list(network().data.categories.values()) == [
+        ("+", "-"),
+        ("never", "smoker"),
+        ("no", "yes"),
+    ]
+
+
+def test_a_level_that_only_an_unlabeled_row_has_comes_last_so_that_it_can_be_scored(init):
+    write(ward=["a", *"yyx" * 13], label=["", *LABELS[1:]])
+    init()
+    assert network().data.categories == {"ward": ("x", "y", "a")}
+
+
+def test_a_missing_code_does_not_take_one_of_two_classes(init):
+    write(insulin=[0, 5, 6, 7, 8] * 8)
+    assert "uses 32 of 40 rows" in init("--missing-values 0")
+    assert network().model.classes == (0, 1)
+
+
+def test_a_site_without_the_header_that_the_others_have_is_asked_for_the_names(init):
+    write("a.csv", header=False, bmi=["?", *PLAIN[1:]])
+    write("b.csv", BMI=["?", *PLAIN[1:]])
+    assert "has no header, though b.csv has" in init(code=2, data="a.csv b.csv")
+    assert "2 of 80 rows lack 'bmi'" in init("--columns plain bmi label", data="a.csv b.csv")

@@ -130,6 +130,6 @@ def test_sparse_rows_are_scored_on_the_models_columns_in_its_order(predict, own)
 
 
 def test_a_flag_leaves_rows_with_gaps_unscored_where_training_refused_them(predict):
-    code, lines, said = predict("a,b\n1,\n0,9\n", "--missing", "drop")
+    code, lines, said = predict("a,b\n,\n0,9\n\n", "--missing", "drop")
     assert (code, lines[1], lines[2][:2]) == (0, ["2", "", "", ""], ["3", "well"])
     assert "no prediction for 1 of 2 rows, which have gaps: row 2" in said

@@ -75,7 +75,7 @@ REFUSED = {
     "misspelled label column": (CLEAN.replace("label", "labels"), "did you mean 'labels'"),
     "no header": ("1,2,0\n3,4,1\n", "row 1: holds data, not a header"),
     "data above the header": ("1,2,3,sain\n" + CLEAN, "row 1: looks like data"),
-    "header again": (CLEAN + CLEAN, "row 5, column 'age': 'age' is not"),
+    "header again": (CLEAN + CLEAN, "row 5: repeats the header"),
     "same name twice": (CLEAN.replace("income", "Age"), "columns 1 and 3 are both named 'Age'"),
     "short row": (CLEAN.replace("51,", ""), "row 3, .*3 of the header's 4 cells"),
     "long row": (CLEAN.replace("80.25", "80,25"), "row 3: 'malade' stands in column 5"),

@@ -16,6 +16,7 @@ WITHOUT_HEADER = {
     "only text": ("red,round,yes\nred,long,no\ngreen,round,yes\n", ["yes", "label"]),
     "gaps": ("28,?,,0\n29,1,2,1\n30,1,3,0\n", ["0", "?", "label"]),
     "identifiers": ("p1,54,1\np2,61,0\n", ["label", "1"]),
+    "a word among the numbers": ("1.5,unknown,yes\n2.5,3,no\n1,4,yes\n", ["yes", "3"]),
     "one row": ("54,1.5,1\n", ["label"]),
 }
 
@@ -29,7 +30,7 @@ def test_a_table_without_a_header_is_recognized_whatever_the_label_is_called(tmp
 
 
 @pytest.mark.parametrize(
-    "header", ["0,1,2", "2019,2020,2021", "400,410.5,y", "1007,53,y", "a,7,y", "a,b,y"]
+    "header", ["0,1,2", "0,1,3", "2019,2020,2023", "400,410.5,y", "1007,53,y", "a,7,y", "a,b,y"]
 )
 def test_names_may_be_numbers(tmp_path, header):
     *features, label = header.split(",")
@@ -72,3 +73,35 @@ def test_single_quotes_are_no_part_of_a_name_or_a_cell(tmp_path, label):
     path = save(tmp_path, "'age','ward','label'\n'-5','west',1\n6,'east',0\n")
     table = load(path, SQUARED, label=label, **WARDS)
     assert (table.features, table.rows.tolist()) == (("age", "ward=west"), [[-5, 1], [6, 0]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "smoker,age,ill\nsmoker,50,ill\nnever,60,well\n",
+        "1,2,ill\n1,1,ill\n2,3,well\n",
+        "400.5,410.2,405.1,ill\n0.1,0.2,0.3,ill\n0.2,0.2,0.1,well\n",
+    ],
+)
+def test_a_name_may_also_be_a_level_of_its_column(tmp_path, text):
+    keys = {"categories": {"smoker": ["never", "smoker"]}} if "never" in text else {}
+    table = load(save(tmp_path, text), {"classes": ["well", "ill"]}, label="ill", **keys)
+    assert table.targets.tolist() == [1, 0]
+
+
+def test_a_header_of_other_names_than_the_given_ones_is_refused(tmp_path):
+    with pytest.raises(InputError, match="row 1: is a header, but has none of the given names"):
+        load(save(tmp_path, "a,b,c,d\n" + BODY * 2), SQUARED, columns=NAMES, **WARDS)
+
+
+def test_the_row_names_of_r_do_not_shift_the_header(tmp_path):
+    path = save(tmp_path, '"x" "label"\n"1" 5 0\n"2" 7 1\n')
+    assert load(path, SQUARED, ignore=[""]).rows.tolist() == [[5], [7]]
+
+
+def test_aligned_numbers_may_end_with_a_tab_and_a_quoted_text(tmp_path):
+    path = save(
+        tmp_path, '18.0   8   307.0\t"big one"\n15.0   6   ?\t"small"\n16.0   4   97.0\t"a b"\n'
+    )
+    keys = {"columns": ["label", "a", "b", "name"], "ignore": ["name"], "missing": "drop"}
+    assert load(path, SQUARED, **keys).rows.tolist() == [[8, 307], [4, 97]]

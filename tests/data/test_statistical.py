@@ -96,3 +96,14 @@ def test_a_file_that_is_cut_short_gets_one_message(tmp_path, write):
     write(str(tmp_path / "t"))
     with pytest.raises(InputError, match="cannot be read"):
         load(save(tmp_path, (tmp_path / "t").read_bytes()[:400]), SQUARED)
+
+
+def test_value_labels_may_be_numerals_and_a_partly_labeled_scale_keeps_its_numbers(tmp_path):
+    labels = LABELS | {"sex": {1: "4", 2: "6"}}
+    pyreadstat.write_sav(pd.concat([FRAME] * 3), str(tmp_path / "t"), variable_value_labels=labels)
+    assert (
+        main(["init", str(tmp_path / "n"), "--data", str(tmp_path / "t"), "--label", "pain"]) == 0
+    )
+    network = load_network(tmp_path / "n/network.toml")
+    assert (network.data.categories["sex"], network.model.classes) == ((4, 6), (1, 2, 3, 4, 5))
+    assert len(load_shard(network, "a0").train.rows) == 6
