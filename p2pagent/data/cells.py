@@ -101,6 +101,8 @@ class TextColumnBuilder:
 class _FrameBuilder:
     def __init__(self, source: Source, columns: Columns, names: list[str]) -> None:
         source.check_size(1, len(names))
+        if odd := next((name for name in names if "\0" in name), None):
+            raise source.error(f"the name {quoted(odd)} holds a zero byte; save the table again")
         self._source, self._columns, self._names = source, columns, names
         self._positions = positions = match_columns(source, names, columns)
         self._target = positions.label if columns.numeric_label else None
