@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 Booleans = NDArray[np.bool_]
 Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
 Integers = NDArray[np.int64]
 SparseRows: TypeAlias = "csr_array"  # float64, with sorted indices and no stored zero or duplicate
 Rows: TypeAlias = "Floats | SparseRows"

@@ -135,3 +135,20 @@ LARGE: Annotated[float, Works(1e3, 1e5, "centering")] = 1e4
 ROUNDS_STEP: Annotated[float, Works(1.1, 1.7, "rounds")] = 1.5
 # The tolerance over the first level. A fixed level leaves an error of several times itself.
 LEVELS_PER_TOLERANCE: Annotated[float, Works(30, 1000, "rounds")] = 100
+
+# Local SGD
+
+# Steps between exchanges. Fewer gain little accuracy for their bytes; more let skewed sites drift.
+SHORTEST_INTERVAL: Annotated[int, Works(15, 30, "neural")] = 20
+# The most, which sites with rows of one kind reach.
+LONGEST_INTERVAL: Annotated[int, Works(60, 400, "neural")] = 200
+# The cosine between a site's deviations, far apart, below which its interval grows.
+PERSISTENCE: Annotated[float, Works(0.5, 0.8, "neural")] = 0.7
+# Over the shortest interval. A stronger pull is steadier, and a weaker one faster.
+PULL: Annotated[float, Works(0.25, 0.7, "neural")] = 0.4
+# The share of a link's dual that each update forgets. Without it, noise builds up there.
+LEAK: Annotated[float, Works(0.003, 0.03, "neural")] = 0.01
+# A large tensor's level, over the root mean square of its change: about one bit a weight.
+TENSOR_LEVEL: Annotated[float, Works(2.0, 3.2, "neural")] = 2.5
+# The share of the steps so far over which a site averages its weights for the final model.
+TAIL: Annotated[float, Works(0.03, 0.2, "neural")] = 0.1

@@ -8,7 +8,7 @@ means that the neighbor has yet to start for this one.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import TypeVar
@@ -64,10 +64,12 @@ class Agent(Peer):
 
     def _set_up(self, table: Table, snapshot: Snapshot | None, saved: RunRecord | None) -> None:
         with self._starting():
-            task = task_for(self._network, table)
-            self._trainer = self._train(Trainer, task, table.features, snapshot)
+            self._trainer = self._trainer_for(table, snapshot)
         # The largest messages: an opening, or the sums of a check, with a dense matrix each.
-        self.frame_limit = 2**21 + 72 * (task.objective.size + len(task.keys))
+        self.frame_limit = 2**21 + 72 * (self.task.size + len(self.task.keys))
+
+    def _trainer_for(self, table: Table, snapshot: Snapshot | None) -> Trainer:
+        return self._train(Trainer, task_for(self._network, table), table.features, snapshot)
 
     @contextmanager
     def _starting(self) -> Iterator[None]:
@@ -79,7 +81,11 @@ class Agent(Peer):
             raise InputError(f"{self.name} cannot start: {reason}") from None
 
     def _train(
-        self, kind: type[_T], task: Task, features: tuple[str, ...], snapshot: Snapshot | None
+        self,
+        kind: Callable[..., _T],
+        task: Task,
+        features: tuple[str, ...],
+        snapshot: Snapshot | None,
     ) -> _T:
         """Settle on these columns, and make the trainer."""
         network, neighborhood = self._network, self._neighborhood
@@ -208,11 +214,14 @@ class Agent(Peer):
         elif included or not same_run:
             self._await_restart(neighbor, termination.run)
         elif termination.reason == Reason.FAILED:
-            self._terminate(outcomes.failed_elsewhere(self._network, termination), termination)
+            self._failed_elsewhere(neighbor, termination)
         else:
             self._departed.add(neighbor)
             if termination.reason != Reason.LEFT:  # It ended without this agent.
                 self._neighborhood.give_up(neighbor)
+
+    def _failed_elsewhere(self, neighbor: str, termination: Termination) -> None:
+        self._terminate(outcomes.failed_elsewhere(self._network, termination), termination)
 
     def _await_restart(self, neighbor: str, run: bytes) -> None:
         self._identity.leave(run)
@@ -231,7 +240,7 @@ class Agent(Peer):
         self._terminate(outcomes.failed(self._network, error), termination)
 
     def _conclude(self, termination: Termination) -> None:
-        self._model = termination.model
+        self._model = self._trainer.model(termination)
         self._terminate(self._trainer.outcome(termination), termination)
 
     def _terminate(self, outcome: Outcome, termination: Termination) -> None:

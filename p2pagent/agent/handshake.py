@@ -23,7 +23,7 @@ def training_settings(network: Network, features: Sequence[str]) -> SettingsDige
         "data.missing": data.missing,
         "data.categories": _by_name(data.categories),
         "data.label_groups": _by_name(data.label_groups),
-        "training.schedule": [training.schedule, *_rounds_settings(network)],
+        "training.schedule": [_schedule_name(network), *_rounds_settings(network)],
         "training.tolerance": training.tolerance,
         "training.share_curvature": training.share_curvature,
         "quantization.quantizer": network.quantization.quantizer,
@@ -38,6 +38,12 @@ def _label_key(label: Label) -> float | str:
 
 def _by_name(lists: Mapping[str, Sequence[Label]]) -> dict[str, list[float | str]]:
     return {name_key(name): list(map(_label_key, labels)) for name, labels in lists.items()}
+
+
+def _schedule_name(network: Network) -> str:
+    """In local SGD, the level tells how updates are laid out."""
+    level = network.local_sgd.level
+    return f"local SGD, {level}" if network.uses_local_sgd else network.training.schedule
 
 
 def _rounds_settings(network: Network) -> list[object]:

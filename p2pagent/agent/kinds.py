@@ -5,6 +5,10 @@ from p2pagent.config import Network
 
 
 def agent_class(network: Network, name: str) -> type[Agent]:
+    if network.uses_local_sgd:
+        from p2pagent.agent.local_sgd import LocalSgdAgent
+
+        return LocalSgdAgent
     if not network.agent(name).relay:
         return Agent
     from p2pagent.agent.relay import Relay  # A site saves the memory of its modules.

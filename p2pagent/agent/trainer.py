@@ -21,13 +21,12 @@ from p2pagent.errors import ProtocolError
 from p2pagent.models.moments import Moments
 from p2pagent.models.task import Task
 from p2pagent.optim.local_solvers import LBFGS, SVRG, LocalSolver
-from p2pagent.optim.quantized import Quantized
 from p2pagent.protocol.all_reduce import Membership, Reduction, TreeAllReduce, WaveId
 from p2pagent.protocol.identity import Identity, Member
 from p2pagent.protocol.interface import Event, Outcome
 from p2pagent.protocol.neighborhood import Neighborhood
 from p2pagent.protocol.roll_call import RollCall
-from p2pagent.protocol.termination import Reason, Termination
+from p2pagent.protocol.termination import Candidate, Reason, Termination
 from p2pagent.stopping.certified import CertifiedStop
 from p2pagent.stopping.rule import Check, StopRule
 from p2pagent.wire import Kind, Message
@@ -54,7 +53,7 @@ def _schedule(context: ScheduleContext) -> Schedule:
 class _PastCheck:
     """What this process remembers of a check that it took part in."""
 
-    candidate: Quantized | None
+    candidate: Candidate | None
     moments: bytes
     neighbors: dict[str, Member]
 
@@ -73,7 +72,7 @@ class Trainer:
         self._network, self._name, self._neighborhood = network, name, neighborhood
         self._identity, self._incarnation = identity, incarnation
         self.task = self._raw_task = task
-        fits = snapshot is not None and len(snapshot.weights) == task.objective.size
+        fits = snapshot is not None and len(snapshot.weights) == task.size
         self._saved = snapshot if fits else None
         self.all_reduce = TreeAllReduce(
             network, name, incarnation, identity.digest, neighborhood, self._reduction_for
@@ -92,7 +91,7 @@ class Trainer:
 
     @property
     def vector(self) -> Floats:
-        return self.schedule.vector if self.schedule else self.task.objective.start(None)
+        return self.schedule.vector if self.schedule else self.task.start()
 
     @property
     def threshold(self) -> float | None:
@@ -109,6 +108,9 @@ class Trainer:
     def outcome(self, termination: Termination) -> Outcome:
         assert self.schedule is not None and self._stop_rule is not None
         return self.schedule.outcome or self._stop_rule.outcome(termination)
+
+    def model(self, termination: Termination) -> Floats | None:
+        return self._stop_rule.model(termination) if self._stop_rule else None
 
     def snapshot(self) -> Snapshot | None:
         """For the raw columns, so that it suits whichever moments a later start finds."""
@@ -131,16 +133,19 @@ class Trainer:
         if saved and saved.is_scaled and pooled:  # Version 1 did not center the targets.
             saved = saved.rebased(raw.preprocessed(replace(pooled.moments, offset=0)), raw)
         saved = saved and saved.rebased(raw, self.task)
+        self.schedule, self._stop_rule = self._method(saved)
+        return self.schedule
+
+    def _method(self, saved: Snapshot | None) -> tuple[Schedule, StopRule]:
         network, objective = self._network, self.task.objective
         random = cache(partial(own_random, network, self._name))
         start = objective.start(random() if network.training.start == "random" else None)
         start = saved.weights if saved else start
-        rule = self._stop_rule = CertifiedStop(self.task, network, start)
+        rule = CertifiedStop(self.task, network, start)
         context = ScheduleContext(
             network, self._name, objective, self._neighborhood, rule, random, start, saved
         )
-        self.schedule = _schedule(context)
-        return self.schedule
+        return _schedule(context), rule
 
     def seen_member(self, wave: WaveId, neighbor: str) -> Member | None:
         """Who that neighbor was when the check passed here, if it was linked then."""
@@ -211,10 +216,13 @@ class Trainer:
             if is_due and self.schedule.outcome is None:
                 self.all_reduce.start()
         if stepped:
-            self.steps += 1
+            self._count_step()
             self._next_step_at = now + self._network.agents[self._name].step_seconds
         self.all_reduce.work(now)
         return stepped
+
+    def _count_step(self) -> None:
+        self.steps += 1
 
     @property
     def _wants_check(self) -> bool:
@@ -255,7 +263,7 @@ class Trainer:
     def _roll_called(self, has_sites: bool) -> None:
         """Only a relay can be left without one."""
 
-    def _remember(self, wave: WaveId, candidate: Quantized) -> None:
+    def _remember(self, wave: WaveId, candidate: Candidate | None) -> None:
         linked = self._neighborhood.having("up")
         neighbors = {name: who for name, who in self._identity.neighbors.items() if name in linked}
         self._past_checks[wave] = _PastCheck(candidate, self._coded_moments, neighbors)

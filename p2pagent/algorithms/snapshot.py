@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from p2pagent.arrays import Floats
+from p2pagent.arrays import Floats, Singles
 from p2pagent.limits import LARGEST
 from p2pagent.models.task import Task
 
@@ -18,9 +18,12 @@ class Snapshot:
     links: Mapping[str, Floats] = field(default_factory=dict)  # model and dual, by neighbor
     iteration: int = 0
     is_scaled: bool = False  # for standardized columns, as in a checkpoint of version 1
+    origin: Singles | None = None  # the weights that local SGD began from
 
     def rebased(self, source: Task, target: Task) -> "Snapshot":
         """The same state, in other coordinates."""
+        if self.origin is not None:  # A neural network's weights stay as they are.
+            return self
         old, new = source.objective.basis, target.objective.basis
 
         def moved(weights: Floats) -> Floats:
@@ -33,7 +36,9 @@ class Snapshot:
         return replace(self, weights=moved(self.weights), links=links, is_scaled=False)
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
-        arrays = {"weights": self.weights, "iteration": np.array(self.iteration)}
+        arrays: dict[str, NDArray[Any]] = {"weights": self.weights}
+        arrays["iteration"] = np.array(self.iteration)
+        arrays |= {} if self.origin is None else {"origin": self.origin}
         return arrays | {f"link.{neighbor}": state for neighbor, state in self.links.items()}
 
     @classmethod
@@ -46,7 +51,10 @@ class Snapshot:
                 for key, array in arrays.items()
                 if key.startswith("link.")
             }
-            return cls(weights, links, int(_checked(arrays["iteration"], ())))
+            origin = None
+            if "origin" in arrays:
+                origin = _checked(arrays["origin"], weights.shape).astype(np.float32)
+            return cls(weights, links, int(_checked(arrays["iteration"], ())), origin=origin)
         except KeyError as error:
             raise ValueError(f"it lacks {error}") from None
 

@@ -11,11 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p2pagent.arrays import Floats
+from p2pagent.config.schema import EXTERNAL
 from p2pagent.errors import InputError
 from p2pagent.losses.families import FAMILIES
 from p2pagent.losses.links import logits
+from p2pagent.protocol.interface import COMPLETE
 from p2pagent.results import Result, storage
 from p2pagent.results.result_file import BEST_FIRST
+from p2pagent.results.storage import MODEL_FILE
 
 if TYPE_CHECKING:
     from sklearn.linear_model import LogisticRegression, Ridge
@@ -46,12 +49,17 @@ def _rank(result: Result) -> tuple[bool, int, int, bool, float]:
 
 def caveat(result: Result) -> str | None:
     """A warning for whoever uses a result that did not converge."""
-    if result.status == "converged":
+    if result.status in COMPLETE:
         return None
     return f"the result of {result.agent} is {result.status}, not converged: {result.reason}"
 
 
 def check_has_model(result: Result) -> None:
+    if result.loss == EXTERNAL:
+        raise InputError(
+            f"the model of {result.agent} is in {MODEL_FILE} beside its result; load that in your "
+            "own program, with safetensors.torch.load_model(model, path)"
+        )
     if result.relay and not result.features:
         raise InputError(
             f"{result.agent} is a relay that ended before it learned the columns, so its result "
@@ -90,6 +98,7 @@ def load_estimator(
     from sklearn.exceptions import ConvergenceWarning
 
     result = source if isinstance(source, Result) else read_result(source)
+    check_has_model(result)
     if result.loss not in FAMILIES:
         raise InputError(
             f"scikit-learn has no estimator for the loss {result.loss!r}; use `p2pagent predict`"

@@ -25,6 +25,7 @@ from p2pagent.errors import InputError
 from p2pagent.losses.families import FAMILIES, Family, default_loss
 
 FORMAT_VERSION = 1
+EXTERNAL = "external"  # as a loss: the user's own program trains
 
 Label = bool | int | float | str
 MissingPolicy = Literal["refuse", "drop", "mean"]
@@ -130,8 +131,8 @@ class ModelSettings(_Section):
     @model_validator(mode="after")
     def _classes_suit_the_loss(self) -> Self:
         family = self.family
-        if family is None and not re.fullmatch(r"[\w.]+:\w+", self.loss):
-            choices = (*FAMILIES, "package.module:factory")
+        if family is None and not re.fullmatch(rf"[\w.]+:\w+|{EXTERNAL}", self.loss):
+            choices = (*FAMILIES, EXTERNAL, "package.module:factory")
             raise ValueError(f"unknown loss {self.loss!r}; {near_match(self.loss, choices)}")
         count = len(self.classes or ())
         spellings = {str(label).strip().casefold() for label in self.classes or ()}
@@ -161,6 +162,10 @@ class ModelSettings(_Section):
         return FAMILIES.get(self.loss)
 
     @property
+    def is_external(self) -> bool:
+        return self.loss == EXTERNAL
+
+    @property
     def own_module(self) -> str | None:
         """The module of a user's own loss, which every agent imports."""
         return self.loss.partition(":")[0] if ":" in self.loss else None
@@ -178,6 +183,8 @@ class TrainingSettings(_Section):
     max_seconds: _Positive | None = None
     max_iterations: _Count | None = None
     checkpoint_seconds: _Positive = 5.0
+    optimizer: Literal["sgd", "adam"] | None = None
+    steps: _Count | None = None
 
     @model_validator(mode="after")
     def _iterations_need_rounds(self) -> Self:
@@ -187,6 +194,14 @@ class TrainingSettings(_Section):
                 "or use max_seconds"
             )
         return self
+
+
+class LocalSgdSettings(_Section):
+    """What local SGD sets by itself, unless it is given."""
+
+    interval: _Count | None = None
+    pull: Annotated[float, Field(gt=0, le=100, strict=True)] | None = None
+    level: _Positive | None = None
 
 
 class RoundsSettings(_Section):
@@ -215,6 +230,7 @@ class AgentSettings(_FileFormat):
     relay: StrictBool = False
     data: _File | None = None
     test: _File | None = None
+    steps: _Count | None = None
     step_seconds: _NotNegative = 0.0
     activation: Annotated[float, Field(gt=0, le=1, strict=True)] = 1.0
     delta: _Positive | None = None
@@ -239,6 +255,7 @@ class Network(_Section):
     model: ModelSettings = Field(default_factory=lambda: ModelSettings(loss="squared"))
     training: TrainingSettings = Field(default_factory=TrainingSettings)
     rounds: RoundsSettings = Field(default_factory=RoundsSettings)
+    local_sgd: LocalSgdSettings = Field(default_factory=LocalSgdSettings)
     quantization: QuantizationSettings = Field(default_factory=QuantizationSettings)
     links: LinkSettings = Field(default_factory=LinkSettings)
     agents: dict[str, AgentSettings]
@@ -269,6 +286,31 @@ class Network(_Section):
                 'use schedule = "async"'
             )
         return self
+
+    @model_validator(mode="after")
+    def _suits_local_sgd(self) -> Self:
+        training = self.training
+        if training.optimizer and not self.model.own_module:
+            raise ValueError('training.optimizer is for a loss "package.module:factory"; remove it')
+        has_steps = [bool(training.steps or agent.steps) for agent in self.agents.values()]
+        if any(has_steps) and not training.optimizer:
+            raise ValueError('steps are those of training.optimizer; set it to "sgd" or "adam"')
+        if self.uses_local_sgd and self.relays:
+            raise ValueError(
+                f"agents.{self.relays[0]}.relay: local SGD needs the model at every agent; remove "
+                "that key, and let the agent take few steps or none"
+            )
+        if training.optimizer and not all(has_steps):
+            raise ValueError("training.steps: missing; say how long to train, such as steps = 2000")
+        if self.uses_local_sgd and training.schedule == "rounds":
+            raise ValueError('training.schedule: local SGD has no "rounds"; remove that key')
+        if self.local_sgd.model_fields_set and not self.uses_local_sgd:
+            raise ValueError('[local_sgd] needs training.optimizer, or loss = "external"')
+        return self
+
+    @property
+    def uses_local_sgd(self) -> bool:
+        return self.model.is_external or self.training.optimizer is not None
 
     @cached_property
     def graph(self) -> Graph:

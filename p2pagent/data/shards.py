@@ -118,6 +118,11 @@ def _columns(network: Network, budget: MemoryBudget | None) -> Columns:
             "the network file has no [model] table; add one, such as [model] with "
             'loss = "logistic" and classes = [0, 1], or with loss = "squared"'
         )
+    if network.model.is_external:
+        raise InputError(
+            'model.loss is "external", so your own program trains; start it on each machine with '
+            "P2PAGENT_NETWORK and P2PAGENT_NAME set, or give `p2pagent run NETWORK -- COMMAND`"
+        )
     columns = Coding(network.data, network.model.classes).columns(network.data.label)
     check_count = budget.check_columns if budget else None
     return replace(columns, ignore=network.data.ignore, check_count=check_count)

@@ -62,6 +62,14 @@ class Task(ABC):
             self._basis = self.preprocessing.fit(moments)
 
     @property
+    def size(self) -> int:
+        """The number of weights."""
+        return self.objective.size
+
+    def start(self) -> Floats:
+        return self.objective.start(None)
+
+    @property
     def columns(self) -> list[str]:
         """The features in the order of the weights."""
         return [self._table.features[column] for column in self._order]
@@ -177,7 +185,7 @@ class OwnTask(Task):
         return self._basis.transform(in_order(rows, self._order))
 
     def coefficients(self, vector: Floats) -> tuple[Floats, Floats]:
-        return vector, np.zeros(())
+        return np.asarray(vector, np.float64), np.zeros(())
 
     def score(self, vector: Floats, table: Table) -> tuple[Metric, float]:
         model, rows, targets = self._model, self._prepared(table), table.targets

@@ -16,7 +16,8 @@ from typing import Literal, Protocol
 
 from p2pagent.arrays import Floats
 
-Status = Literal["converged", "partial", "limit", "stopped", "failed"]
+Status = Literal["converged", "agreed", "partial", "limit", "stopped", "failed"]
+COMPLETE = ("converged", "agreed")  # All sites took part, and training came to its end.
 LinkState = Literal["unseen", "up", "away", "lost"]
 Phase = Literal["waiting", "training", "checking", "done"]
 

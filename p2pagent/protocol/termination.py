@@ -12,11 +12,15 @@ from p2pagent.wire import Reader, Writer
 _CORRECTION, _CANDIDATE, _SEEN_MEMBER = 1, 2, 4
 
 
+Candidate = Quantized | bytes  # An agreed model is as its stop rule has coded it.
+
+
 class Reason(IntEnum):
     PROVEN = 0  # the model is within tolerance of the optimum over `members`
     STALLED = 1  # the model is the best that `members` can reach
     FAILED = 2  # `members` could not go on
     LEFT = 3  # the sender has reached a limit of its schedule, or is in another run
+    AGREED = 4  # `members` have finished local SGD, and the model is their mean
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class Termination:
     members: int
     bound: int = 0  # as the exponent of a level
     wave: WaveId | None = None  # the check that gave the model, if there is one
-    candidate: Quantized | None = None
+    candidate: Candidate | None = None
     correction: Quantized | None = None
     diagnosis: bytes = b""  # why the run stalled, as the check coded it
     run: bytes = bytes(RUN_BYTES)
@@ -37,7 +41,7 @@ class Termination:
 
     @property
     def model(self) -> Floats | None:
-        if self.candidate is None:
+        if not isinstance(self.candidate, Quantized):
             return None
         return self.candidate.values + (0 if self.correction is None else self.correction.values)
 
@@ -47,8 +51,10 @@ class Termination:
         writer = Writer().natural(self.reason << 3 | flags).mask(self.members).raw(self.run)
         if self.wave is not None:
             self.wave.write(writer).signed(self.bound).raw(self.digest)
-        if self.candidate is not None:
+        if isinstance(self.candidate, Quantized):
             writer.vector(self.candidate).blob(self.moments)
+        elif self.candidate is not None:
+            writer.blob(self.candidate).blob(self.moments)
         if self.correction is not None:
             writer.vector(self.correction)
         if self.seen_member is not None:
@@ -63,9 +69,11 @@ class Termination:
         if reason in (Reason.FAILED, Reason.LEFT):
             return cls(reason, members, run=run)
         wave, bound, digest = WaveId.read(reader), reader.exponent(), reader.raw(DIGEST_BYTES)
-        candidate, moments = None, b""
+        candidate: Candidate | None = None
+        moments = b""
         if flags & _CANDIDATE:
-            candidate, moments = reader.vector(size), reader.blob()
+            candidate = reader.blob() if reason == Reason.AGREED else reader.vector(size)
+            moments = reader.blob()
         correction = reader.vector(size) if flags & _CORRECTION else None
         seen_member = Member.read(reader) if flags & _SEEN_MEMBER else None
         check = wave, candidate, correction, reader.raw(reader.remaining)

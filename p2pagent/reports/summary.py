@@ -13,12 +13,13 @@ from p2pagent.config.checks import listed
 from p2pagent.data import load_shard
 from p2pagent.errors import InputError
 from p2pagent.monitoring.screen import size
+from p2pagent.protocol.interface import COMPLETE
 from p2pagent.reports.pooled import is_affordable, pooled_optimum, tasks_for
 from p2pagent.results import Result, Score
 
 ELSEWHERE = "All agents took part. The others' results are not in this folder."
 
-_WORST_FIRST = ("failed", "absent", "stopped", "limit", "partial", "converged")
+_WORST_FIRST = ("failed", "absent", "stopped", "limit", "partial", "agreed", "converged")
 _SOURCES = {
     "kernel": "from the kernel's counters",
     "estimate": "estimated",
@@ -99,7 +100,7 @@ def summarize(
     distances = _distances(network, results) if network else {}
     others = {name for r in results.values() for name in (*r.wire.links, *r.missing)} - {*results}
     # A converged result shows that all agents took part, wherever their results are.
-    elsewhere = not network and any(r.status == "converged" for r in results.values())
+    elsewhere = not network and any(r.status in COMPLETE for r in results.values())
     names = list(network.agents) if network else sorted({*results, *(() if elsewhere else others)})
     present = [results[name] for name in names if name in results]
     absent = [name for name in names if name not in results]
@@ -107,9 +108,10 @@ def summarize(
         _row(name, [results[name]] if name in results else [], distances) for name in names
     )
     relays = network.relays if network else [result.agent for result in present if result.relay]
-    is_whole = {row.status for row in rows if row.name not in relays} == {"converged"}
+    of_sites = {row.status for row in rows if row.name not in relays}
+    is_whole = len(of_sites) == 1 and of_sites <= {*COMPLETE}
     # The model is the whole optimum, whatever has become of a relay.
-    status = "converged" if is_whole else min((r.status for r in rows), key=_WORST_FIRST.index)
+    status = of_sites.pop() if is_whole else min((r.status for r in rows), key=_WORST_FIRST.index)
     reasons = Counter(f"{result.status}: {result.reason}." for result in present)
     notes = [*reasons, *([f"No result from {listed(absent)}."] if absent else [])]
     notes += rows_note(present)
@@ -171,7 +173,7 @@ def _overall(scores: Sequence[Score]) -> float | None:
 
 
 def _distances(network: Network, results: Mapping[str, Result]) -> dict[str, float]:
-    if network.model.own_module or not results:
+    if network.model.family is None or not results:
         return {}
     rows = sum(result.train.rows for result in results.values() if result.train)
     weight_count = max(np.size(result.weights) for result in results.values())

@@ -6,6 +6,7 @@ import numpy as np
 
 from p2pagent.config import Graph
 from p2pagent.data import name_key
+from p2pagent.protocol.interface import COMPLETE
 from p2pagent.results.schema import Result
 
 
@@ -36,7 +37,7 @@ def mixed_runs(results: Mapping[str, Result]) -> str | None:
                 return f"{_run_of(result)}, and {_run_of(other)}"
     models: dict[tuple[str, ...], Result] = {}
     for b in admitted.values():
-        if b.status in ("converged", "partial"):
+        if b.status in (*COMPLETE, "partial"):
             a = models.setdefault(tuple(b.missing), b)
             if a.digest != b.digest or (a.run is None and not _same_weights(a, b)):
                 return f"{a.agent} and {b.agent} ended with different models"
@@ -44,7 +45,7 @@ def mixed_runs(results: Mapping[str, Result]) -> str | None:
 
 
 def _has_met(result: Result, agent: str) -> bool:
-    if result.digest is not None or result.status in ("converged", "partial"):
+    if result.digest is not None or result.status in (*COMPLETE, "partial"):
         return agent not in result.missing
     return agent in result.wire.links and result.wire.links[agent].received.messages > 0
 

@@ -13,7 +13,7 @@ from p2pagent.files import set_aside
 from p2pagent.results.schema import Result
 from p2pagent.results.storage import FILE_NAME, read_result, write_result
 
-BEST_FIRST = ("converged", "partial", "limit", "stopped", "failed")
+BEST_FIRST = ("converged", "agreed", "partial", "limit", "stopped", "failed")
 
 
 class ResultFile:

@@ -12,6 +12,7 @@ from p2pagent.results.consistency import mixed_networks, mixed_runs
 from p2pagent.results.schema import FORMAT_VERSION, Result
 
 FILE_NAME = "result.json"
+MODEL_FILE = "model.safetensors"  # beside it, where the user's own program trains
 STATUS_FILE = "status.json"  # beside it, while the agent runs or after it was killed
 
 _VERSION_1_RUN = "0" * 16  # Results of version 1 have no run id.

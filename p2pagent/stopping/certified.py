@@ -22,7 +22,7 @@ from p2pagent.optim.double_double import ROUNDOFF
 from p2pagent.optim.quantized import Quantized
 from p2pagent.protocol.all_reduce import Membership
 from p2pagent.protocol.interface import Outcome
-from p2pagent.protocol.termination import Termination
+from p2pagent.protocol.termination import Reason, Termination
 from p2pagent.stopping import outcomes
 from p2pagent.stopping.check import CheckKind, CheckRequest, ConvergenceCheck, FailedCheck
 from p2pagent.stopping.rule import Iterate
@@ -85,6 +85,11 @@ class CertifiedStop:
         )
         certifier = self._certifier_for(asked.kind)
         return ConvergenceCheck(asked, certifier, self, counts, self._network.count_sites)
+
+    def model(self, termination: Termination) -> Floats | None:
+        if termination.reason == Reason.AGREED:
+            raise ProtocolError("an agreement, which proves nothing")
+        return termination.model
 
     def outcome(self, termination: Termination) -> Outcome:
         return outcomes.checked(self._network, termination, self._task.columns)

@@ -4,10 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from p2pagent.arrays import Floats
-from p2pagent.optim.quantized import Quantized
 from p2pagent.protocol.all_reduce import Membership, Reduction
 from p2pagent.protocol.interface import Outcome
-from p2pagent.protocol.termination import Termination
+from p2pagent.protocol.termination import Candidate, Termination
 
 
 class Iterate(NamedTuple):
@@ -20,7 +19,7 @@ class Check(Reduction, Protocol):
     """An all-reduce about one candidate model."""
 
     @property
-    def candidate(self) -> Quantized: ...
+    def candidate(self) -> Candidate | None: ...
 
     @property
     def termination(self) -> Termination | None:
@@ -41,6 +40,9 @@ class StopRule(Protocol):
 
     def check(self, request: bytes | None, counts: Callable[[Membership], bool]) -> Check:
         """Another agent's check, or a new one from None. The root drops it unless it `counts`."""
+
+    def model(self, termination: Termination) -> Floats | None:
+        """The weights that a termination with its candidate stands for. Raises ProtocolError."""
 
     def outcome(self, termination: Termination) -> Outcome:
         """What the last check means for the user."""

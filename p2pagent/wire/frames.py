@@ -35,6 +35,7 @@ class Kind(IntEnum):
     BROADCAST = 7
     TERMINATION = 8
     JOIN = 9
+    ORIGIN = 10
 
 
 class Message(NamedTuple):

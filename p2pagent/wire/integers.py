@@ -122,7 +122,7 @@ def _rice(values: Integers) -> list[Bits]:
     if len(values) == 0:
         return []
     width = _width(float(values.sum(dtype=np.float64)), len(values))
-    ends = ((values >> width) + 1).cumsum()
+    ends = ((values >> width) + 1).cumsum(dtype=np.int64)
     unary = np.zeros(ends[-1], np.uint8)
     unary[ends - 1] = 1
     if width > _NARROW:
