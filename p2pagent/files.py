@@ -14,7 +14,7 @@ Content = bytes | Iterable[bytes] | Path  # the bytes, their chunks, or a file t
 _RETRY_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4)  # seconds
 
 
-def write_atomically(path: Path, content: bytes) -> None:
+def write_atomically(path: Path, content: "bytes | memoryview") -> None:
     """Replace `path` with `content`, or raise OSError and leave it as it was."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.draft")

@@ -1,14 +1,14 @@
 """The agent and the trainer for local SGD: of an own loss, or of the user's own program."""
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from p2pagent.agent.agent import Agent
 from p2pagent.agent.trainer import Trainer
 from p2pagent.algorithms.local_sgd.schedule import LocalSgdSchedule, Loop
 from p2pagent.algorithms.schedule import Schedule, own_random
 from p2pagent.algorithms.snapshot import Snapshot
-from p2pagent.arrays import Floats
+from p2pagent.arrays import Singles
 from p2pagent.data.table import Table
 from p2pagent.models.external_task import ExternalTask
 from p2pagent.models.layout import Layout, TensorSpec
@@ -73,9 +73,9 @@ class LocalSgdAgent(Agent):
         return self._train(partial(LocalSgdTrainer, loop=loop), task, (), snapshot)
 
     @property
-    def model(self) -> Floats | None:
+    def model(self) -> Singles | None:
         """The state that the sites have agreed on."""
-        return self._model
+        return cast(Singles | None, self._model)
 
     def _failed_elsewhere(self, neighbor: str, termination: Termination) -> None:
         self._departed.add(neighbor)

@@ -33,7 +33,11 @@ _RUN_AGENTS = ("run", "agent", "average")
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
+    own: list[str] = []  # the user's own command, after --
+    if words[:1] in (["run"], ["export"]) and "--" in words[:-1]:
+        words, own = _split_at_dashes(words)
     arguments = _parser(chosen=words[0] if words else None).parse_args(words)
+    arguments.command = own
     arguments.started = time.monotonic()  # before the imports, which count as time spent
     arguments.cores = cores_to_share(os.environ)
     os.environ.update(starting_variables(os.environ))
@@ -67,6 +71,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         return 3
+
+
+def _split_at_dashes(words: list[str]) -> tuple[list[str], list[str]]:
+    """As ever, -- may also stand before a network file."""
+    at = words.index("--")
+    return (
+        (words, [])
+        if words[-1].endswith(".toml") and at >= len(words) - 2
+        else (words[:at], words[at + 1 :])
+    )
 
 
 class _Version(argparse.Action):

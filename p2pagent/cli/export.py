@@ -6,7 +6,7 @@ from p2pagent.cli.arguments import add_out_folder
 from p2pagent.cli.outputs import writing
 from p2pagent.errors import InputError
 
-EXAMPLE = "p2pagent export compose network.toml --out deployment"
+EXAMPLE = "p2pagent export compose network.toml --out deployment [-- python train.py]"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,7 +34,11 @@ def execute(arguments: argparse.Namespace) -> int:
 
     network, out = arguments.network, arguments.out
     if arguments.platform == "compose":
-        export = export_compose(network, out, arguments.image, arguments.distance)
+        export = export_compose(
+            network, out, arguments.image, arguments.distance, arguments.command
+        )
+    elif arguments.command:
+        raise InputError("only a Compose deployment can run your own command; export that")
     elif arguments.distance:
         raise InputError("--distance: only a Compose deployment has a summary; leave it out")
     else:

@@ -5,7 +5,10 @@ from pathlib import Path
 
 from p2pagent.cli.arguments import add_out_folder
 
-EXAMPLE = "p2pagent run topologies/reference.toml --out results"
+EXAMPLE = (
+    "p2pagent run topologies/reference.toml --out results\n"
+    "  p2pagent run network.toml -- python train.py    # your own program, once for each agent"
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,22 +34,36 @@ def execute(arguments: argparse.Namespace) -> int:
 
     path = arguments.network or REFERENCE
     network = load_network(path)
-    launcher = Launcher(
-        network,
-        out=arguments.out,
-        key_folder=path.parent,
-        fresh=arguments.fresh,
-        started=arguments.started,
-        cores=arguments.cores,
-    )
+    launcher: Launcher | CommandLauncher
+    if arguments.command:
+        from p2pagent.runtime.command_launcher import CommandLauncher
+
+        launcher = CommandLauncher(
+            path,
+            network,
+            arguments.command,
+            arguments.out,
+            fresh=arguments.fresh,
+            cores=arguments.cores,
+        )
+    else:
+        launcher = Launcher(
+            network,
+            out=arguments.out,
+            key_folder=path.parent,
+            fresh=arguments.fresh,
+            started=arguments.started,
+            cores=arguments.cores,
+        )
+    is_live = sys.stderr.isatty() and not (arguments.json or arguments.command)
     with (
         interrupting_on_signals(),
         launcher,
         stopping_on_signals(launcher.stop, launcher.kill),
-        watching(network, sys.stderr, live=sys.stderr.isatty() and not arguments.json) as view,
+        watching(network, sys.stderr, live=is_live) as view,
     ):
         for name, report in launcher.watch():
             view.take(name, report)
     summary = summarize(network, launcher.results, time.monotonic() - arguments.started)
     print_whole(summary.json() if arguments.json else summary.text())
-    return summary.exit_code
+    return summary.exit_code or int(launcher.has_failed)

@@ -5,7 +5,7 @@ prepare ──► every agent ──► summary       Each waits until those bef
 
 import os
 import shlex
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
@@ -13,9 +13,11 @@ from p2pagent.deploy import image
 from p2pagent.deploy.checkout import in_place
 from p2pagent.deploy.container import INPUTS, RESULTS, agent_arguments
 from p2pagent.deploy.export import Export
+from p2pagent.deploy.own_code import command_in_image
 from p2pagent.deploy.plan import AgentPlan, Plan, make_plan
 from p2pagent.deploy.yaml_writer import Document, FlowMapping, to_yaml
 from p2pagent.errors import InputError
+from p2pagent.runtime import environment
 
 _FILE_NAME = "docker-compose.yml"
 _COPIES = "inputs"
@@ -47,18 +49,39 @@ class _Services:
         }
 
     def agent(self, member: AgentPlan) -> Document:
-        return self._common() | {
-            "command": _literal(agent_arguments(self.plan.network_file, member.name)),
-            "depends_on": _after(["prepare"]),
-            "networks": ["links"],
-            "environment": {"OMP_NUM_THREADS": "1"},  # All agents share one host's cores.
-            # Docker would ask the host's resolver for a neighbor whose container is down.
-            "dns": ["127.0.0.1"],
-            "dns_opt": ["timeout:1", "attempts:1"],
-            "volumes": [
-                *self._mounts(each.place for each in member.inputs),
-                _results(member, "rw"),
-            ],
+        return (
+            self._common()
+            | {
+                "command": _literal(agent_arguments(self.plan.network_file, member.name)),
+                "depends_on": _after(["prepare"]),
+                "networks": ["links"],
+                "environment": {"OMP_NUM_THREADS": "1"},  # All agents share one host's cores.
+                # Docker would ask the host's resolver for a neighbor whose container is down.
+                "dns": ["127.0.0.1"],
+                "dns_opt": ["timeout:1", "attempts:1"],
+                "volumes": [
+                    *self._mounts(each.place for each in member.inputs),
+                    _results(member, "rw"),
+                ],
+            }
+            | self._own_command(member)
+        )
+
+    def _own_command(self, member: AgentPlan) -> Document:
+        if not self.plan.command:
+            return {}
+        variables: dict[str, object] = {
+            "OMP_NUM_THREADS": 1,
+            environment.NETWORK: INPUTS / self.plan.network_file,
+            environment.NAME: member.name,
+            environment.OUT: RESULTS,
+        }
+        variables |= {environment.DATA: INPUTS / e.place for e in member.inputs if e.key == "data"}
+        program, *arguments = _literal(command_in_image(self.plan.command))
+        return {
+            "entrypoint": [program],
+            "command": arguments,
+            "environment": dict(zip(variables, _literal(variables.values()), strict=True)),
         }
 
     def summary(self, distance: bool) -> Document:
@@ -84,10 +107,12 @@ class _Services:
         return [_mount(self.inputs / place, INPUTS / place, "ro") for place in files]
 
 
-def export_compose(path: Path, out: Path, image_name: str | None, distance: bool) -> Export:
+def export_compose(
+    path: Path, out: Path, image_name: str | None, distance: bool, command: Sequence[str] = ()
+) -> Export:
     if os.name == "posix" and ":" in str(out.resolve()):
         raise InputError(f"{out.resolve()}: Docker cannot mount a path with ':'; change --out")
-    plan = make_plan(path)
+    plan = make_plan(path, command)
     files: dict[str, bytes | Path] = {}
     if unmoved := in_place(plan, path, out):
         services = _Services(unmoved, image_name or "p2pagent:local", ".", PurePosixPath())
@@ -95,7 +120,9 @@ def export_compose(path: Path, out: Path, image_name: str | None, distance: bool
         code = image.image_files(plan)
         name = image_name or image.image_name(code)
         services = _Services(plan, name, f"./{image.FOLDER}", PurePosixPath(_COPIES))
-        files |= code | {f"{_COPIES}/{each.place}": each.source for each in plan.inputs}
+        files |= code
+        for each in plan.inputs:
+            files |= {f"{_COPIES}/{place}": source for place, source in each.copies.items()}
         files[f"{_COPIES}/{plan.network_file}"] = plan.network_text.encode()
     warnings = [] if plan.is_encrypted else [_UNENCRYPTED]
     files[_FILE_NAME] = to_yaml("\n".join([_COMMENT, *warnings]), _document(services, distance))

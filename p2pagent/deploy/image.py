@@ -9,7 +9,7 @@ import tomli_w
 
 from p2pagent.data import Source
 from p2pagent.data.reading import needs_tables_extra
-from p2pagent.deploy.own_code import OwnCode, find_own_code
+from p2pagent.deploy.own_code import OwnCode, find_own_code, find_script_code
 from p2pagent.deploy.plan import Plan
 
 FOLDER = "image"
@@ -22,6 +22,8 @@ def image_files(plan: Plan) -> dict[str, bytes]:
     """The build context, by path in the export."""
     model = plan.network.model
     own = find_own_code(model.own_module) if model.own_module else OwnCode()
+    if plan.command:
+        own = find_script_code(plan.command)
     sources = own.files | {
         path.relative_to(_PACKAGE.parent).as_posix(): path
         for path in [*_PACKAGE.rglob("*.py"), _DOCKERFILE]
@@ -48,7 +50,7 @@ def default_base_image() -> str:
 def needs_tables(plan: Plan) -> bool:
     """Whether a table needs the `tables` extra."""
     tables = (each.source for each in plan.inputs if each.key != "secret_key")
-    return any(needs_tables_extra(Source(path)) for path in tables)
+    return not plan.command and any(needs_tables_extra(Source(path)) for path in tables)
 
 
 def _requirements(tables: bool) -> set[str]:

@@ -1,4 +1,4 @@
-"""What an image needs for a user's own loss, found by following its imports.
+"""What an image needs for a user's own loss or script, found by following its imports.
 
 A module that came from a package index becomes a requirement. Any other is copied: only its Python
 source, as a folder of code may hold the agents' data too.
@@ -7,7 +7,7 @@ source, as a folder of code may hold the agents' data too.
 import ast
 import importlib.util
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
@@ -21,6 +21,34 @@ _IN_EVERY_IMAGE = {"p2pagent", "numpy", "scipy", "sklearn", *sys.stdlib_module_n
 class OwnCode:
     files: dict[str, Path] = field(default_factory=dict)  # By their paths in the image.
     requirements: set[str] = field(default_factory=set)
+
+
+def find_script_code(command: Sequence[str]) -> OwnCode:
+    """The script becomes a module of the image, with the modules beside it that it imports."""
+    script = _script(command)
+    sys.path.insert(0, str(script.resolve().parent))
+    try:
+        code = find_own_code(script.stem)
+    finally:
+        del sys.path[0]
+    if any(each.startswith("torch==") for each in code.requirements):
+        code.requirements.add("safetensors")
+    return code
+
+
+def command_in_image(command: Sequence[str]) -> list[str]:
+    return ["python", "-m", _script(command).stem, *command[2:]]
+
+
+def _script(command: Sequence[str]) -> Path:
+    script = Path(command[1] if len(command) > 1 else "")
+    if not (Path(command[0]).name.startswith("python") and script.suffix == ".py"):
+        raise InputError("only a Python script can be exported; write -- python SCRIPT.py ...")
+    if not script.is_file():
+        raise InputError(f"{script}: there is no such script; check the command after --")
+    if not script.stem.isidentifier() or script.stem in _IN_EVERY_IMAGE:
+        raise InputError(f"{script}: it must be importable under its name; call it train.py, say")
+    return script
 
 
 def find_own_code(module: str) -> OwnCode:

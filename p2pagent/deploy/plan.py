@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Literal
@@ -15,6 +15,7 @@ from p2pagent.data import load_shard
 from p2pagent.data.compatibility import check_features
 from p2pagent.deploy.container import PORT
 from p2pagent.deploy.hosts import host_names
+from p2pagent.errors import InputError
 from p2pagent.models.task import task_for
 from p2pagent.transport.keys import read_secret_key, secret_file
 
@@ -31,6 +32,14 @@ class InputFile:
     key: Key  # under [agents.NAME]
     source: Path
     place: PurePosixPath  # below container.INPUTS
+
+    @property
+    def copies(self) -> dict[PurePosixPath, Path]:
+        """By their places. The data of a user's own program may be a folder."""
+        if not self.source.is_dir():
+            return {self.place: self.source}
+        files = (path for path in sorted(self.source.rglob("*")) if path.is_file())
+        return {self.place / path.relative_to(self.source).as_posix(): path for path in files}
 
 
 @dataclass(frozen=True)
@@ -50,6 +59,7 @@ class Plan:
     members: tuple[AgentPlan, ...]
     network_file: PurePosixPath  # below container.INPUTS
     network_text: str
+    command: tuple[str, ...] = ()  # the user's own program, if that trains
 
     @property
     def is_encrypted(self) -> bool:
@@ -60,15 +70,20 @@ class Plan:
         return [each for member in self.members for each in member.inputs]
 
 
-def make_plan(path: Path) -> Plan:
+def make_plan(path: Path, command: Sequence[str] = ()) -> Plan:
     """Plans a network file. What an agent would refuse later, in its log, is InputError now."""
     network = load_network(path)
+    if network.model.is_external != bool(command):
+        raise InputError(
+            'model.loss = "external" goes with a command, and only that does; write '
+            "`p2pagent export compose NETWORK -- python train.py`"
+        )
     _check_inputs(network, path.parent)
     members = tuple(
         AgentPlan(name, host, tuple(_inputs(network, name, host, path.parent)))
         for name, host in host_names(list(network.agents)).items()
     )
-    return Plan(network, members, _NETWORK_FILE, _rewritten(path, members))
+    return Plan(network, members, _NETWORK_FILE, _rewritten(path, members), tuple(command))
 
 
 def _check_inputs(network: Network, folder: Path) -> None:
@@ -76,6 +91,10 @@ def _check_inputs(network: Network, folder: Path) -> None:
     for name in network.agents:
         read_secret_key(network, name, folder)
     for name in network.sites:
+        if network.model.is_external:  # Only the user's program can read its data.
+            if (data := network.agents[name].data) and not data.exists():
+                raise InputError(f"agents.{name}.data: there is no {data}; check the path")
+            continue
         table = load_shard(network, name).train
         task_for(network, table)
         features[name] = table.features

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from p2pagent.config import Label
+from p2pagent.config.schema import EXTERNAL
 from p2pagent.data import Frame, Source, exact_number
 from p2pagent.data.numerals import possible_marks
 from p2pagent.data.source import Setting, flag_text, quoted
@@ -40,7 +41,7 @@ def stated_model(options: InitOptions) -> ModelChoice | None:
         classes = typed(options.classes, values)
         return ModelChoice(options.loss or default_loss(len(classes)), tuple(classes), "as given")
     family = FAMILIES.get(options.loss or "")
-    is_regression = family is not None and not family.has_classes
+    is_regression = options.loss == EXTERNAL or (family is not None and not family.has_classes)
     return ModelChoice(options.loss, None, "as given") if options.loss and is_regression else None
 
 

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 from p2pagent.arrays import Singles
+from p2pagent.errors import TrainingError
 
 _PULLS_PER_INTERVAL = 5  # More would cost a pass over the weights each, and change little.
 
@@ -69,6 +70,7 @@ class Tether:
         self._restart: Singles | None = None
         self._aim: Aim | None = None
         self._reading: Reading | None = None
+        self._failure: str | None = None
         self._read_at = self._interval = self._stride = 0
 
     # The agent's side
@@ -85,13 +87,16 @@ class Tether:
             self._aim = replace(aim, kept=aim.kept * self._aim.kept) if self._aim else aim
 
     def take(self) -> Reading | None:
+        """Raises TrainingError if the loop has failed."""
+        if self._failure is not None:
+            raise TrainingError(self._failure)
         with self._lock:
             reading, self._reading = self._reading, None
         return reading
 
     @property
     def has_reading(self) -> bool:
-        return self._reading is not None
+        return self._reading is not None or self._failure is not None
 
     # The loop's side
 
@@ -120,6 +125,10 @@ class Tether:
     def finish(self) -> None:
         self.follow()
         self._read(is_last=True)
+
+    def fail(self, reason: str) -> None:
+        self._failure = reason
+        self.wake()
 
     def _read(self, *, is_last: bool) -> None:
         self._read_at, weights = self.steps, self.weights

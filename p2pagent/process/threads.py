@@ -16,6 +16,10 @@ def starting_variables(environment: Mapping[str, str]) -> dict[str, str]:
     return {name: environment.get(name) or count for name in _VARIABLES}
 
 
+def thread_variables(count: int) -> dict[str, str]:
+    return dict.fromkeys(_VARIABLES, str(count))
+
+
 def cores_to_share(environment: Mapping[str, str]) -> int:
     """The cores that agents may add threads for. It is 1 if the user has set their number."""
     if _chosen(environment):

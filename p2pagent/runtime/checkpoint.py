@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,6 +23,7 @@ FORMAT_VERSION = 2  # Version 1 has no run record and no tolerance.
 FILE_NAME = "checkpoint.npz"
 
 _HEADER = "header"
+_MOST_TIME_SHARE = 0.02  # A large model's checkpoints come more rarely than was asked.
 
 Resume = Literal["always", "unfinished", "never"]  # which checkpoints a start resumes
 # The fingerprint of version 1, which hashed sparse rows as dense. It is slow, so made on demand.
@@ -69,7 +71,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint, problem: Mapping[str, s
     arrays = {_HEADER: np.array(json.dumps(header)), **checkpoint.snapshot.to_arrays()}
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)  # type: ignore[arg-type]
-    write_atomically(path, buffer.getvalue())
+    write_atomically(path, buffer.getbuffer())
 
 
 def read_checkpoint(
@@ -151,8 +153,9 @@ class CheckpointFile:
 
     def save_if_due(self, now: float, take: Callable[[], Checkpoint | None]) -> Iterator[Event]:
         if now >= self._due and (checkpoint := take()) is not None:
-            self._due = now + self._interval
+            started = time.monotonic()
             yield from self.save(checkpoint)
+            self._due = now + max(self._interval, (time.monotonic() - started) / _MOST_TIME_SHARE)
 
     def save(self, checkpoint: Checkpoint) -> Iterator[Event]:
         if self._unusable is not None:

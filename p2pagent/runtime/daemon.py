@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
+from p2pagent.agent.agent import Agent
 from p2pagent.agent.kinds import agent_class
 from p2pagent.config import Address, Network
 from p2pagent.data import Shard
@@ -34,6 +35,7 @@ class Daemon(contextlib.AbstractContextManager["Daemon"]):
 
     Without `out` it touches no file. It installs no signal handler, so several can run in threads.
     `training.max_seconds` counts from `started`, a `time.monotonic`, or else from construction.
+    `kind` makes the agent, and `on_outcome` is called right before a result is first stored.
     """
 
     def __init__(
@@ -49,10 +51,12 @@ class Daemon(contextlib.AbstractContextManager["Daemon"]):
         started: float | None = None,
         on_event: Callable[[Event], None] = lambda event: None,
         on_status: Callable[[AgentStatus], None] = lambda status: None,
+        on_outcome: Callable[[], None] = lambda: None,
+        kind: Callable[..., Agent] | None = None,
     ) -> None:
         network.agent(name)
         self._network, self._shard = network, shard
-        self._on_event, self._on_status = on_event, on_status
+        self._on_event, self._on_status, self._on_outcome = on_event, on_status, on_outcome
         self._files: AgentFiles | None = None
         self._early_result: Result | None = None  # stored while its neighbors may still need it
         self._is_running = self._is_saved = False
@@ -66,7 +70,7 @@ class Daemon(contextlib.AbstractContextManager["Daemon"]):
             if out is not None:
                 resources.enter_context(locked(out / name))
                 self._files = AgentFiles(out, network, name, shard.train, resume)
-            self._agent = agent_class(network, name)(
+            self._agent = (kind or agent_class(network, name))(
                 network,
                 name,
                 shard.train,
@@ -94,6 +98,10 @@ class Daemon(contextlib.AbstractContextManager["Daemon"]):
     def status(self) -> AgentStatus:
         """The latest status. Safe from any thread, also during a step."""
         return self._status.advanced()
+
+    def wake(self) -> None:
+        """Have the agent polled soon. Safe in any thread."""
+        self._transport.wake()
 
     def stop(self) -> None:
         """End as `stopped` after the current step. Safe in a signal handler and in any thread."""
@@ -185,6 +193,7 @@ class Daemon(contextlib.AbstractContextManager["Daemon"]):
             with self._writing:
                 self._emit(files.after_poll(agent, now, stepped=stepped))
         elif self._early_result is None and not agent.repeats:  # Before a neighbor hears of it.
+            self._on_outcome()
             self._early_result = self._result()
             with self._writing:
                 files.store(self._early_result)  # It is written again at the end, and reported.

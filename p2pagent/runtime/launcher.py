@@ -50,6 +50,8 @@ class Launcher:
     InputError there, before any result has changed. `watch` starts training. Leaving ends them.
     """
 
+    has_failed = False  # Each result says all about its agent.
+
     def __init__(
         self,
         network: Network,
@@ -63,7 +65,7 @@ class Launcher:
     ) -> None:
         """`training.max_seconds` counts from `started`. The agents divide `cores` among them."""
         self.results: dict[str, Result] = {}
-        self._network = _localized(network)
+        self._network = localized(network)
         self._start_events = [
             (name, Event("moved", f"listens on loopback instead of {agent.address}"))
             for name, agent in network.agents.items()
@@ -243,7 +245,7 @@ def _can_fork() -> bool:
     return sys.platform == "linux" and threads == 1
 
 
-def _localized(network: Network) -> Network:
+def localized(network: Network) -> Network:
     """The network for this machine: agents with addresses elsewhere get free loopback ports.
 
     All start together, so one that never shows up has died: nobody waits an hour for it.

@@ -42,7 +42,7 @@ class Transport(contextlib.AbstractContextManager["Transport"]):
         keys = link_keys(network, name, secret_key)
         server = listen(network, name)
         neighbors = network.graph.neighbors[name]
-        self.stop_requested = False
+        self.stop_requested = self._is_woken = False
         self._network = network
         self._lock = threading.Lock()
         self._closing = threading.Event()
@@ -91,13 +91,21 @@ class Transport(contextlib.AbstractContextManager["Transport"]):
         self.stop_requested = True
         self._wake()
 
+    def wake(self) -> None:
+        """End the present or the next `wait`. Safe from any thread."""
+        self._is_woken = True
+        self._wake()
+
     def wait(self, seconds: float) -> None:
         """Sleep until something has arrived or a stop is requested, for `seconds` at most."""
         until = time.monotonic() + seconds
         with self._lock:
-            self._service(0.0 if self._inbox else until)
-            while not (self._inbox or self.stop_requested or time.monotonic() >= until):
+            self._service(0.0 if self._inbox or self._is_woken else until)
+            while not (self._inbox or self.stop_requested or self._is_woken):
+                if time.monotonic() >= until:
+                    break
                 self._service(until)
+            self._is_woken = False
 
     def deliver(self, machine: StateMachine, now: float) -> list[Event]:
         """Tell the state machine what has arrived, and return the transport's own events."""

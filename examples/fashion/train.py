@@ -1,0 +1,68 @@
+"""A small CNN on Fashion-MNIST: an ordinary PyTorch script, and one `with` line.
+
+    p2pagent run network.toml -- python train.py
+
+The images are by Han Xiao, Kashif Rasul and Roland Vollgraf. They are read from the agent's `data`
+folder, or else from where Debian's package dataset-fashion-mnist puts them.
+"""
+
+import argparse
+import gzip
+import os
+import sys
+import zlib
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import nn
+
+import p2pagent.torch
+
+FOLDER = Path(os.environ.get("P2PAGENT_DATA", "/usr/share/datasets/fashion-mnist"))
+
+
+def read(part: str) -> tuple[torch.Tensor, torch.Tensor]:
+    try:
+        images = gzip.decompress((FOLDER / f"{part}-images-idx3-ubyte.gz").read_bytes())
+        labels = gzip.decompress((FOLDER / f"{part}-labels-idx1-ubyte.gz").read_bytes())
+    except OSError as error:
+        sys.exit(f"{error}; install dataset-fashion-mnist, or name its folder as the agent's data")
+    pixels = torch.tensor(np.frombuffer(images, np.uint8, offset=16)).view(-1, 1, 28, 28)
+    return pixels, torch.tensor(np.frombuffer(labels, np.uint8, offset=8)).long()
+
+
+parser = argparse.ArgumentParser(description="Train one site's copy of the CNN.")
+parser.add_argument("--epochs", type=int, default=3)
+arguments = parser.parse_args()
+
+# A real site reads its own rows. Here each draws up to 10,000 of the images, by its name.
+images, labels = read("train")
+own = torch.Generator().manual_seed(zlib.crc32(os.environ.get("P2PAGENT_NAME", "").encode()))
+rows = torch.randperm(len(labels), generator=own)[:10_000]
+
+torch.manual_seed(0)  # Sites that start alike need not send their first weights.
+model = nn.Sequential(
+    nn.Conv2d(1, 8, 5, stride=2, padding=2),
+    nn.BatchNorm2d(8),
+    nn.ReLU(),
+    nn.Conv2d(8, 16, 3, stride=2, padding=1),
+    nn.ReLU(),
+    nn.Flatten(),
+    nn.Dropout(0.1),
+    nn.Linear(16 * 7 * 7, 10),
+)
+optimizer = torch.optim.SGD(model.parameters(), lr=0.01, momentum=0.9)
+
+with p2pagent.torch.join(model, optimizer) as agent:
+    for _ in range(arguments.epochs):
+        for batch in rows[torch.randperm(len(rows))].split(32):
+            optimizer.zero_grad()
+            nn.functional.cross_entropy(model(images[batch] / 255), labels[batch]).backward()
+            optimizer.step()
+
+images, labels = read("t10k")
+with torch.no_grad():
+    accuracy = (model.eval()(images / 255).argmax(dim=1) == labels).float().mean()
+print(f"{agent.name}: {agent.result.status}, test accuracy {accuracy:.1%}")
+sys.exit(agent.result.exit_code)
