@@ -39,7 +39,7 @@ def join(
 ) -> Session:
     """This site's agent, for a `with` block around the training loop.
 
-    After the block, every site's model has the very same `state_dict`, and the agent has a `result`.
+    After the block, every site has the very same `state_dict`, and the agent has a `result`.
     The defaults are P2PAGENT_NETWORK, P2PAGENT_NAME, and P2PAGENT_OUT or else `results`.
     """
     with reporting_bad_input():
@@ -143,14 +143,14 @@ class _TorchWeights:
         self._aims, self._pull = self._aims + 1, pull
 
     def _share(self, w: torch.Tensor, pull: float) -> torch.Tensor | float:
-        """Where the optimizer divides each gradient by a number of this site's own, so does the pull."""
+        """If the optimizer divides a gradient by a number of this site's own, so does the pull."""
         state = self._optimizer.state.get(w, {})
         key = next((key for key in _DIVISORS if key in state), None)
         if key is None or "acc_delta" in state:  # Adadelta's two averages cancel.
             return -math.expm1(-pull)
         divisors = state[key].pow(_DIVISORS[key]).add_(1e-12)
         mean = float(divisors.mean())
-        return divisors.reciprocal_().mul_(-pull * mean).expm1_().neg_()  # type: ignore[no-any-return]
+        return divisors.reciprocal_().mul_(-pull * mean).expm1_().neg_()
 
     @torch.no_grad()
     def pull(self) -> None:
@@ -183,7 +183,7 @@ class _TorchWeights:
 
 
 def _spec(name: str, tensor: torch.Tensor, stepped: set[int]) -> TensorSpec:
-    if isinstance(tensor, torch.nn.parameter.UninitializedTensorMixin):
+    if isinstance(tensor, torch.nn.UninitializedParameter | torch.nn.UninitializedBuffer):
         raise InputError(f"{name} is lazy, and has no shape yet; run the model once before `join`")
     values, is_trained = tensor.detach(), tensor.requires_grad and id(tensor) in stepped
     if is_trained and values.dtype != torch.float32:

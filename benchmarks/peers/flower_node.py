@@ -6,6 +6,7 @@ This is Flower's leanest transport, one gRPC stream per client, with no evaluati
 import multiprocessing
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -35,19 +36,20 @@ class Client(flwr.client.NumPyClient):  # type: ignore[misc]
         return [weights], len(self._rows), {}
 
 
-def serve(job: FedAvgJob, record: Record) -> None:
-    clients, momentum = len(job.task.shards), job.settings.momentum
+def start_server(
+    start: Array, clients: int, rounds: int, momentum: float, on_model: Callable[[Array], None]
+) -> None:
     options = {
         "fraction_evaluate": 0.0,
         "min_fit_clients": clients,
         "min_available_clients": clients,
-        "initial_parameters": flwr.common.ndarrays_to_parameters([job.task.start]),
-        "evaluate_fn": lambda _round, parameters, _config: record.note_model(parameters[0]),
+        "initial_parameters": flwr.common.ndarrays_to_parameters([start]),
+        "evaluate_fn": lambda _round, parameters, _config: on_model(parameters[0]),
     }
     strategies = flwr.server.strategy
     flwr.server.start_server(
         server_address=ADDRESS,
-        config=flwr.server.ServerConfig(num_rounds=job.rounds),
+        config=flwr.server.ServerConfig(num_rounds=rounds),
         strategy=strategies.FedAvgM(server_momentum=momentum, **options)
         if momentum
         else strategies.FedAvg(**options),
@@ -64,7 +66,8 @@ def train(job: FedAvgJob, index: int, record: Record) -> None:
 def play(folder: Path, role: str) -> None:
     job, record = FedAvgJob.read(folder), Record()
     if role == "server":
-        serve(job, record)
+        task, momentum = job.task, job.settings.momentum
+        start_server(task.start, len(task.shards), job.rounds, momentum, record.note_model)
     else:
         train(job, int(role), record)
     record.save(folder, role)

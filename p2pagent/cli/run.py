@@ -30,14 +30,13 @@ def execute(arguments: argparse.Namespace) -> int:
     from p2pagent.process.control import interrupting_on_signals, stopping_on_signals
     from p2pagent.process.streams import print_whole
     from p2pagent.reports.summary import summarize
+    from p2pagent.runtime.command_launcher import CommandLauncher
     from p2pagent.runtime.launcher import Launcher
 
     path = arguments.network or REFERENCE
     network = load_network(path)
     launcher: Launcher | CommandLauncher
     if arguments.command:
-        from p2pagent.runtime.command_launcher import CommandLauncher
-
         launcher = CommandLauncher(
             path,
             network,

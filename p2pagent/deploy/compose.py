@@ -49,23 +49,20 @@ class _Services:
         }
 
     def agent(self, member: AgentPlan) -> Document:
-        return (
-            self._common()
-            | {
-                "command": _literal(agent_arguments(self.plan.network_file, member.name)),
-                "depends_on": _after(["prepare"]),
-                "networks": ["links"],
-                "environment": {"OMP_NUM_THREADS": "1"},  # All agents share one host's cores.
-                # Docker would ask the host's resolver for a neighbor whose container is down.
-                "dns": ["127.0.0.1"],
-                "dns_opt": ["timeout:1", "attempts:1"],
-                "volumes": [
-                    *self._mounts(each.place for each in member.inputs),
-                    _results(member, "rw"),
-                ],
-            }
-            | self._own_command(member)
-        )
+        service = self._common() | {
+            "command": _literal(agent_arguments(self.plan.network_file, member.name)),
+            "depends_on": _after(["prepare"]),
+            "networks": ["links"],
+            "environment": {"OMP_NUM_THREADS": "1"},  # All agents share one host's cores.
+            # Docker would ask the host's resolver for a neighbor whose container is down.
+            "dns": ["127.0.0.1"],
+            "dns_opt": ["timeout:1", "attempts:1"],
+            "volumes": [
+                *self._mounts(each.place for each in member.inputs),
+                _results(member, "rw"),
+            ],
+        }
+        return service | self._own_command(member)
 
     def _own_command(self, member: AgentPlan) -> Document:
         if not self.plan.command:
@@ -76,7 +73,8 @@ class _Services:
             environment.NAME: member.name,
             environment.OUT: RESULTS,
         }
-        variables |= {environment.DATA: INPUTS / e.place for e in member.inputs if e.key == "data"}
+        if data := next((each for each in member.inputs if each.key == "data"), None):
+            variables[environment.DATA] = INPUTS / data.place
         program, *arguments = _literal(command_in_image(self.plan.command))
         return {
             "entrypoint": [program],

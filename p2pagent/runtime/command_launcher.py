@@ -1,4 +1,4 @@
-"""The user's own command, once for each agent of a network. The launcher only starts and watches."""
+"""The user's own command, once for each agent. The launcher only starts and watches."""
 
 import contextlib
 import os

@@ -72,7 +72,7 @@ class _Ended(BaseException):
 class Session:
     """The agent of a `with` block. After the block, `result` says how the run ended.
 
-    Entering waits for the neighbors and their first weights, and leaving for the other sites' loops.
+    Entering waits for the neighbors and their first weights, and leaving for the other sites.
     If the agent ends early, the next step of the optimizer leaves the block.
     """
 

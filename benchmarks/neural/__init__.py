@@ -1,0 +1,1 @@
+"""Local SGD on PyTorch models, against FedAvg and against plain training."""

@@ -1,0 +1,118 @@
+"""FedAvg on a workload: its twin in one process, its tuning, and Flower itself."""
+
+import pickle
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import torch
+
+from benchmarks.cache import cached, fingerprint
+from benchmarks.environments import environment
+from benchmarks.flower import REQUIREMENTS
+from benchmarks.namespace import run_isolated
+from benchmarks.neural import workloads
+from benchmarks.neural.workloads import BATCH, Site, Workload, get_weights, set_weights
+
+LOCAL_STEPS = (5, 20, 100, 400)
+MOMENTA = (0.0, 0.6, 0.9)
+RATES = {"sgd": (0.01, 0.03, 0.1, 0.3, 1.0), "adam": (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2)}
+_STEPS_PER_SCORE = 100
+
+
+@dataclass(frozen=True)
+class Point:
+    """FedAvg's test accuracy after some rounds."""
+
+    local_steps: int
+    rate: float
+    momentum: float
+    rounds: int
+    accuracy: float
+
+    def __str__(self) -> str:
+        return f"{self.rounds} × {self.local_steps} steps, rate {self.rate:g}, β {self.momentum:g}"
+
+
+def _remembered(what: object, compute: Callable[[], object]) -> object:
+    return cached(f"neural-{fingerprint(what, [Path(workloads.__file__)])}", compute)
+
+
+def alone(workload: Workload, sites: int = 1) -> float:
+    """The accuracy of plain training on all rows, with the batches of this many sites in a step."""
+    whole = replace(workload, split="shuffled", sites=1)
+
+    def train() -> float:
+        site = Site(whole, whole.shards()[0], 0, sites * BATCH)
+        site.train(whole.steps)
+        return whole.accuracy(site.model)
+
+    return float(_remembered(("alone", whole, sites), train))
+
+
+def with_usual_rate(workload: Workload) -> Workload:
+    """With the rate that its script would have without a network: the best for plain training."""
+    return max((replace(workload, rate=rate) for rate in RATES[workload.optimizer]), key=alone)
+
+
+def twin(workload: Workload, local_steps: int, momentum: float) -> list[Point]:
+    """v = momentum v + x − the mean of the clients' models; x = x − v."""
+
+    def train() -> list[tuple[int, float]]:
+        sites = [Site(workload, rows, index) for index, rows in enumerate(workload.shards())]
+        model, scores = workload.new_model(), []
+        weights, velocity = get_weights(model), 0.0
+        for rounds in range(1, workload.steps // local_steps + 1):
+            for site in sites:
+                set_weights(site.model, weights)
+                site.train(local_steps)
+            mean = np.mean([get_weights(site.model) for site in sites], axis=0)
+            velocity = momentum * velocity + weights - mean
+            weights = weights - velocity
+            if rounds * local_steps % _STEPS_PER_SCORE == 0:
+                scores.append((rounds, workload.accuracy(set_weights(model, weights))))
+            if not np.isfinite(weights).all():
+                return [*scores, (rounds, 0.0)]
+        print(workload, local_steps, workload.rate, momentum, scores[-1], file=sys.stderr)
+        return scores
+
+    scores = _remembered(("twin", workload, local_steps, momentum), train)
+    return [Point(local_steps, workload.rate, momentum, *score) for score in scores]
+
+
+def sweep(workload: Workload) -> list[Point]:
+    """For each number of local steps, rate and momentum climb until no neighbor is better."""
+    rates, points = RATES[workload.optimizer], set()
+    place = rates.index(workload.rate), 1
+
+    def best(at: tuple[int, int]) -> float:
+        curve = twin(replace(workload, rate=rates[at[0]]), local_steps, MOMENTA[at[1]])
+        points.update(curve)
+        return max(point.accuracy for point in curve)
+
+    for local_steps in LOCAL_STEPS:  # noqa: B007
+        while True:
+            i, j = place
+            near = [(i, j + 1), (i, j - 1), (i - 1, j), (i + 1, j)]
+            inside = (at for at in near if 0 <= at[0] < len(rates) and 0 <= at[1] < len(MOMENTA))
+            if (better := next((at for at in inside if best(at) > best(place)), None)) is None:
+                break
+            place = better
+    return sorted(points, key=lambda point: (point.rounds, -point.accuracy))
+
+
+def flower(workload: Workload, point: Point) -> tuple[float, int]:
+    """The accuracy and the bytes of Flower itself, run up to that point."""
+    python = environment("flower", REQUIREMENTS) / "python"
+    with TemporaryDirectory() as name:
+        folder, libraries = Path(name), Path(torch.__file__).parents[1]
+        job = replace(workload, rate=point.rate), point.local_steps, point.momentum, point.rounds
+        (folder / "job").write_bytes(pickle.dumps(job))
+        command = [python, "-m", "benchmarks.neural.flower_node", folder, libraries]
+        variables = {"FLWR_HOME": name, "FLWR_LOG_LEVEL": "ERROR"}
+        launch = run_isolated([command], folder, variables, timeout_seconds=1800)
+        model = set_weights(workload.new_model(), np.load(folder / "model.npy"))
+    return workload.accuracy(model), launch.loopback_bytes
