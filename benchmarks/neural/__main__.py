@@ -15,7 +15,7 @@ from benchmarks.neural.sites import Job
 from benchmarks.neural.workloads import MODELS, OPTIMIZERS, Workload, get_weights
 from benchmarks.report import markdown, size
 
-STEPS = {"mlp": 2000, "cnn": 2000, "transformer": 800, "large": 600}
+STEPS = {"mlp": 2000, "cnn": 1000, "transformer": 600, "large": 600}
 SPLITS = ("skewed", "shuffled")
 _PACE_SECONDS, _SLOWNESS = 0.005, 5
 

@@ -2,8 +2,9 @@
 
 import pickle
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -15,9 +16,16 @@ from benchmarks.environments import environment
 from benchmarks.flower import REQUIREMENTS
 from benchmarks.namespace import run_isolated
 from benchmarks.neural import workloads
-from benchmarks.neural.workloads import BATCH, Site, Workload, get_weights, set_weights
+from benchmarks.neural.workloads import (
+    OPTIMIZERS,
+    Site,
+    Workload,
+    get_weights,
+    loss,
+    set_weights,
+)
 
-LOCAL_STEPS = (5, 20, 100, 400)
+LOCAL_STEPS = {"skewed": (5, 20, 100), "shuffled": (20, 100, 500)}
 MOMENTA = (0.0, 0.6, 0.9)
 RATES = {"sgd": (0.01, 0.03, 0.1, 0.3, 1.0), "adam": (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2)}
 _STEPS_PER_SCORE = 100
@@ -46,7 +54,7 @@ def alone(workload: Workload, sites: int = 1) -> float:
     whole = replace(workload, split="shuffled", sites=1)
 
     def train() -> float:
-        site = Site(whole, whole.shards()[0], 0, sites * BATCH)
+        site = Site(whole, whole.shards()[0], 0, sites)
         site.train(whole.steps)
         return whole.accuracy(site.model)
 
@@ -58,24 +66,35 @@ def with_usual_rate(workload: Workload) -> Workload:
     return max((replace(workload, rate=rate) for rate in RATES[workload.optimizer]), key=alone)
 
 
-def twin(workload: Workload, local_steps: int, momentum: float) -> list[Point]:
-    """v = momentum v + x − the mean of the clients' models; x = x − v."""
+def _rounds(workload: Workload, local_steps: int, momentum: float) -> Iterator[np.ndarray]:
+    """v = momentum v + x − the mean of the clients' models; x = x − v. The clients are stacked."""
+    sites = [Site(workload, rows, index) for index, rows in enumerate(workload.shards())]
+    model, velocity = workload.new_model(), 0.0
+    stacked, _ = torch.func.stack_module_state([site.model for site in sites])
+    optimizer = OPTIMIZERS[workload.optimizer](stacked.values(), lr=workload.rate, fused=True)
+    forward = torch.vmap(partial(torch.func.functional_call, model))
+    weights = get_weights(model)
+    for _ in range(workload.steps // local_steps):
+        for name, values in set_weights(model, weights).named_parameters():
+            stacked[name].detach().copy_(values.detach())
+        for _ in range(local_steps):
+            inputs, targets = map(torch.stack, zip(*(site.draw() for site in sites), strict=True))
+            optimizer.zero_grad()
+            (len(sites) * loss(forward(stacked, inputs), targets)).backward()
+            optimizer.step()
+        mean = torch.cat([each.detach().mean(dim=0).flatten() for each in stacked.values()])
+        velocity = momentum * velocity + weights - mean.numpy()
+        yield (weights := weights - velocity)
 
+
+def twin(workload: Workload, local_steps: int, momentum: float) -> list[Point]:
     def train() -> list[tuple[int, float]]:
-        sites = [Site(workload, rows, index) for index, rows in enumerate(workload.shards())]
         model, scores = workload.new_model(), []
-        weights, velocity = get_weights(model), 0.0
-        for rounds in range(1, workload.steps // local_steps + 1):
-            for site in sites:
-                set_weights(site.model, weights)
-                site.train(local_steps)
-            mean = np.mean([get_weights(site.model) for site in sites], axis=0)
-            velocity = momentum * velocity + weights - mean
-            weights = weights - velocity
-            if rounds * local_steps % _STEPS_PER_SCORE == 0:
-                scores.append((rounds, workload.accuracy(set_weights(model, weights))))
+        for rounds, weights in enumerate(_rounds(workload, local_steps, momentum), 1):
             if not np.isfinite(weights).all():
                 return [*scores, (rounds, 0.0)]
+            if rounds * local_steps % _STEPS_PER_SCORE == 0:
+                scores.append((rounds, workload.accuracy(set_weights(model, weights))))
         print(workload, local_steps, workload.rate, momentum, scores[-1], file=sys.stderr)
         return scores
 
@@ -93,7 +112,7 @@ def sweep(workload: Workload) -> list[Point]:
         points.update(curve)
         return max(point.accuracy for point in curve)
 
-    for local_steps in LOCAL_STEPS:  # noqa: B007
+    for local_steps in LOCAL_STEPS[workload.split]:  # noqa: B007
         while True:
             i, j = place
             near = [(i, j + 1), (i, j - 1), (i - 1, j), (i + 1, j)]

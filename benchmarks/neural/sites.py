@@ -89,9 +89,8 @@ def _main(folder: Path) -> int:
         entered = time.monotonic()
         with contextlib.ExitStack() as block:
             if job.is_joined:
-                agent = p2pagent.torch.join(
-                    site.model, site.optimizer, network=job.network(), **where
-                )
+                where = {"network": job.network(), "name": f"a{index}", "out": folder}
+                agent = p2pagent.torch.join(site.model, site.optimizer, **where)
                 block.enter_context(agent)
             started = time.monotonic()
             _train(job, site, index)

@@ -14,7 +14,7 @@ from benchmarks.errors import BenchmarkError
 
 FASHION = Path("/usr/share/datasets/fashion-mnist")
 FORTUNES = Path("/usr/share/games/fortunes")
-BATCH, CONTEXT, CHARACTERS = 32, 32, 96
+CONTEXT, CHARACTERS = 32, 96
 
 Rows = tuple[Tensor, Tensor]
 
@@ -49,8 +49,8 @@ def _dense(*widths: int) -> list[nn.Module]:
 
 
 def _cnn() -> nn.Module:
-    first, second = nn.Conv2d(1, 8, 5, stride=2, padding=2), nn.Conv2d(8, 16, 3, 2, padding=1)
-    return nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), *_dense(16 * 7 * 7, 64, 10))
+    first, second = nn.Conv2d(1, 8, 4, stride=3), nn.Conv2d(8, 16, 3, stride=2)
+    return nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), *_dense(16 * 4 * 4, 128, 10))
 
 
 MODELS = {
@@ -106,19 +106,27 @@ class Workload:
 class Site:
     """A model, its optimizer, and the rows that it trains on."""
 
-    def __init__(self, workload: Workload, rows: Rows, index: int, batch: int = BATCH) -> None:
+    def __init__(self, workload: Workload, rows: Rows, index: int, batches: int = 1) -> None:
         self.model = workload.new_model()
         self.optimizer = OPTIMIZERS[workload.optimizer](self.model.parameters(), lr=workload.rate)
-        self._rows, self._batch = rows, batch
+        self._rows, self._batch = rows, batches * (8 if workload.model == "transformer" else 32)
         self._random = np.random.default_rng([workload.seed, index])
 
-    def train(self, steps: int) -> None:
+    def draw(self) -> Rows:
         inputs, targets = self._rows
-        for batch in torch.from_numpy(self._random.integers(0, len(inputs), (steps, self._batch))):
+        batch = torch.from_numpy(self._random.integers(0, len(inputs), self._batch))
+        return _scaled(inputs.index_select(0, batch)), targets[batch]
+
+    def train(self, steps: int) -> None:
+        for _ in range(steps):
+            inputs, targets = self.draw()
             self.optimizer.zero_grad()
-            scores = self.model(_scaled(inputs[batch])).flatten(end_dim=-2)
-            nn.functional.cross_entropy(scores, targets[batch].flatten()).backward()
+            loss(self.model(inputs), targets).backward()
             self.optimizer.step()
+
+
+def loss(scores: Tensor, targets: Tensor) -> Tensor:
+    return nn.functional.cross_entropy(scores.flatten(end_dim=-2), targets.flatten())
 
 
 def get_weights(model: nn.Module) -> np.ndarray:
