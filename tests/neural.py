@@ -1,5 +1,7 @@
 """A ReLU net in NumPy as an own loss, and classes of blobs to train it on."""
 
+import itertools
+
 import numpy as np
 
 from p2pagent.init import graphs
@@ -48,6 +50,28 @@ class ReluNet:
         return loss, np.concatenate([part.ravel() for part in parts])
 
 
+class UnseededNet(ReluNet):
+    """Each one starts from weights of its own."""
+
+    seeds = itertools.count()
+
+    def initial_weights(self, random):
+        return super().initial_weights(np.random.default_rng(next(self.seeds)))
+
+
+class BreakingNet(ReluNet):
+    """At the site with class 0, the gradient is multiplied by `factor` from call 200 on."""
+
+    def __init__(self, features, classes, factor):
+        super().__init__(features, classes)
+        self.factor, self.calls = float(factor), itertools.count()
+
+    def loss_and_gradient(self, weights, rows, targets):
+        loss, gradient = super().loss_and_gradient(weights, rows, targets)
+        is_broken = next(self.calls) >= 200 and 0 in targets
+        return loss, gradient * (self.factor if is_broken else 1)
+
+
 def blobs(count, seed):
     """Each class is three overlapping blobs, so that no line tells them apart."""
     centers = np.random.default_rng(0).standard_normal((3 * CLASSES, WIDTH)) * 0.8
@@ -56,22 +80,14 @@ def blobs(count, seed):
     return centers[blob] + random.standard_normal((count, WIDTH)), blob % CLASSES
 
 
-def neural(pairs=None, *, skewed=False, count=None, options=None, steps=600, **sections):
+def neural(pairs=None, *, skewed=False, net="ReluNet", options=None, steps=600, **sections):
     rows, labels = blobs(2400, 1)
     order = np.argsort(labels, kind="stable") if skewed else np.arange(len(labels))
     training = {"optimizer": "sgd", "steps": steps, **sections.pop("training", {})}
     model = {"l2": 0.0, "options": options or {}}
     pairs = graphs.ring(4) if pairs is None else pairs
-    return problem_of(
-        rows[order],
-        labels[order],
-        "tests.neural:ReluNet",
-        pairs,
-        count,
-        model,
-        training=training,
-        **sections,
-    )
+    table = rows[order], labels[order], f"tests.neural:{net}"
+    return problem_of(*table, pairs, model=model, training=training, **sections)
 
 
 def accuracy(result):
@@ -80,5 +96,5 @@ def accuracy(result):
     rows = rows[:, [int(name[1:]) for name in result.features]]
     if result.feature_means is not None:
         rows = (rows - result.feature_means) / result.feature_scales
-    net = ReluNet(result.features, result.classes, **result.options)
+    net = ReluNet(result.features, result.classes, result.options.get("hidden", 32))
     return np.mean(net.predict(np.array(result.weights), rows) == labels)

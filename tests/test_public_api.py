@@ -55,7 +55,8 @@ def test_the_package_imports_nothing_heavy_and_an_agent_no_scikit_learn():
         "import sys, p2pagent\n"
         "assert 'numpy' not in sys.modules\n"
         "p2pagent.run_agent, p2pagent.load_estimator, p2pagent.average\n"
-        "assert not {'sklearn', 'scipy', 'pandas', 'matplotlib', 'rich'} & set(sys.modules)"
+        "heavy = {'sklearn', 'scipy', 'pandas', 'matplotlib', 'rich', 'torch'}\n"
+        "assert not heavy & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
 

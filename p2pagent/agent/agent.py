@@ -25,7 +25,7 @@ from p2pagent.errors import InputError, ProtocolError
 from p2pagent.models.task import Task, task_for
 from p2pagent.protocol.column_exchange import ColumnServer
 from p2pagent.protocol.identity import RUN_BYTES, Identity, RunRecord, data_digest
-from p2pagent.protocol.interface import Event, Outcome, Output, Phase, Progress
+from p2pagent.protocol.interface import COMPLETE, Event, Outcome, Output, Phase, Progress
 from p2pagent.protocol.peer import BREAKDOWNS, Peer
 from p2pagent.protocol.termination import Reason, Termination
 from p2pagent.stopping import outcomes
@@ -131,8 +131,8 @@ class Agent(Peer):
 
     @property
     def run_record(self) -> RunRecord:
-        converged = self.outcome is not None and self.outcome.status == "converged"
-        return RunRecord(self._identity.run, self._identity.member.member_id, converged)
+        is_complete = self.outcome is not None and self.outcome.status in COMPLETE
+        return RunRecord(self._identity.run, self._identity.member.member_id, is_complete)
 
     @property
     def repeats(self) -> bool:

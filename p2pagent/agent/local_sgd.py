@@ -42,8 +42,7 @@ class LocalSgdTrainer(Trainer):
         settings = training.optimizer, training.step_size, training.batch_size, random
         weights = StochasticGradients(objective, objective.start(None), *settings)
         layout = Layout.of([TensorSpec("weights", (objective.size,), is_trained=True)])
-        steps = network.agents[self._name].steps or training.steps
-        return Loop(layout, Tether(weights), weights.step, steps or 0)
+        return Loop(layout, Tether(weights), weights.step, network.steps_of(self._name))
 
     def link_changed(self, neighbor: str) -> None:
         super().link_changed(neighbor)

@@ -292,7 +292,7 @@ class Network(_Section):
         training = self.training
         if training.optimizer and not self.model.own_module:
             raise ValueError('training.optimizer is for a loss "package.module:factory"; remove it')
-        has_steps = [bool(training.steps or agent.steps) for agent in self.agents.values()]
+        has_steps = [self.steps_of(name) > 0 for name in self.agents]
         if any(has_steps) and not training.optimizer:
             raise ValueError('steps are those of training.optimizer; set it to "sgd" or "adam"')
         if self.uses_local_sgd and self.relays:
@@ -342,6 +342,10 @@ class Network(_Section):
         if name not in self.agents:
             raise InputError(f"the network has no agent {name!r}; {near_match(name, self.agents)}")
         return self.agents[name]
+
+    def steps_of(self, name: str) -> int:
+        """How many steps of `training.optimizer` the agent takes."""
+        return self.agents[name].steps or self.training.steps or 0
 
     def dials(self, name: str, neighbor: str) -> bool:
         """Whether `name` opens the one connection between the two."""

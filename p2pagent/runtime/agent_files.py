@@ -10,7 +10,7 @@ from p2pagent.agent.agent import Agent
 from p2pagent.config import Network
 from p2pagent.data import Table
 from p2pagent.protocol.identity import RUN_BYTES, RunRecord
-from p2pagent.protocol.interface import Event
+from p2pagent.protocol.interface import COMPLETE, Event
 from p2pagent.results import Result
 from p2pagent.results.result_file import ResultFile
 from p2pagent.runtime.checkpoint import Checkpoint, CheckpointFile, Resume, fingerprint
@@ -40,14 +40,16 @@ class AgentFiles:
         self._keeps_result = self.run_record is not None and self.run_record.finished
 
     def _run_record(self, found: Checkpoint) -> RunRecord | None:
-        """The run to rejoin. A finished one needs its result, within the current tolerance."""
+        """The run to rejoin. A finished one needs its result, and no more may be asked now."""
         if not found.finished:
             return found.run_record
         result = self._result_file.earlier
-        if result is None or result.status != "converged" or result.simulated:
+        if result is None or result.status not in COMPLETE or result.simulated:
             return None
         reached = found.tolerance or result.error_bound
         if reached is None or reached > self._network.training.tolerance:
+            return None
+        if result.steps < self._network.steps_of(result.agent):
             return None
         run_record = found.run_record or RunRecord(bytes(RUN_BYTES), 0)  # Version 1 has no run.
         return replace(run_record, finished=True)

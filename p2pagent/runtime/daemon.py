@@ -228,7 +228,7 @@ class Daemon(contextlib.AbstractContextManager["Daemon"]):
         if self._files is None:
             return result
         if (earlier := self._files.kept_result(self._agent, result)) is not None:
-            self._on_event(Event("done", f"converged earlier: {earlier.reason}"))
+            self._on_event(Event("done", f"{earlier.status} earlier: {earlier.reason}"))
             return earlier
         stored = self._files.store(result)
         if result.status != "failed" and not (self._is_saved and stored is result):

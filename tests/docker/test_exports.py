@@ -1,6 +1,7 @@
 """Exported networks in real containers, left alone and disturbed."""
 
 import re
+import shutil
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from p2pagent.results import read_results
 from tests.deploy.sites import export, optimum, write_network, write_table
 from tests.docker.projects import docker, until
 from tests.networks import statuses
+from tests.runtime import numpy_program
 
 pytestmark = pytest.mark.docker
 
@@ -114,3 +116,17 @@ def test_a_container_that_is_cut_off_and_reconnected_is_in_the_result(held):
     release_and_assert_solved(project)
     assert project.log("a1").count("started;") == 1
     assert project.log("a2").count("linked to a1") >= 2
+
+
+def test_a_users_own_program_runs_with_keys_and_a_folder_of_data(tmp_path, project_in):
+    agents = {name: {"data": f"{name}/rows.csv"} for name in NAMES}
+    model = {"loss": "external"}
+    network = write_network(tmp_path / "site", keys=True, agents=agents, model=model)
+    network.write_text(network.read_text().replace("/rows.csv", ""))
+    script = shutil.copy(numpy_program.__file__, tmp_path / "train.py")
+    assert export("compose", network, tmp_path / "out", "--", "python", str(script)) == 0
+    project = project_in(tmp_path / "out", image="own program")
+    output = project.compose("up")
+    assert re.search(r"total +agreed", output) and "a1 has rows.csv" in output
+    models = [path.read_bytes() for path in project.folder.glob("results/*/model.safetensors")]
+    assert len(models) == 3 and len(set(models)) == 1

@@ -52,9 +52,9 @@ def is_optimum(result, names):
 class Process:
     """Its output, both streams together, can be awaited line by line."""
 
-    def __init__(self, *words, cwd, env=None, **options):
+    def __init__(self, *words, cwd, env=None, module="p2pagent", **options):
         self.popen = subprocess.Popen(
-            [sys.executable, "-m", "p2pagent", *map(str, words)],
+            [sys.executable, "-m", module, *map(str, words)],
             cwd=cwd,
             env=os.environ | {"PYTHONPATH": str(ROOT)} | (env or {}),
             stdin=subprocess.PIPE,

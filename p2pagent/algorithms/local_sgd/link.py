@@ -20,9 +20,7 @@ from p2pagent.optim.quantized import exponent_of, level_of
 from p2pagent.wire import Kind, Message, Reader, Writer
 from p2pagent.wire.tensors import LARGEST_SINGLE
 
-_MOST_GROWTH = (
-    4  # of an update over those before, so that a site that diverges takes no other along
-)
+_MOST_GROWTH = 4  # of an update over those before: a site that diverges takes no other along
 _SCALES = 1e-15, 1e15
 
 

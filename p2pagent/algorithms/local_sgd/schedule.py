@@ -197,9 +197,8 @@ class LocalSgdSchedule:
         if self._is_moved:
             self._steer()
         if reading is not None or self._is_prompted:
-            self._note_weights(
-                reading.steps if reading else self._averaged_steps + self._pace.interval
-            )
+            idle_steps = self._averaged_steps + self._pace.interval
+            self._note_weights(reading.steps if reading else idle_steps)
         self._exchange()
         return stepped or reading is not None
 
@@ -293,10 +292,8 @@ class LocalSgdSchedule:
     def _exchange(self) -> None:
         if links := self._due_links():
             assert self._deviation is not None
-            w, sender = (
-                self._target + self._deviation,
-                Sender(self._scale, self._hops, self._period),
-            )
+            w = self._target + self._deviation
+            sender = Sender(self._scale, self._hops, self._period)
             self.disagreement = max(link.send_update(w, sender) for link in links)
 
     def reduction(self, request: bytes | None, start_next: Callable[[], None]) -> None:
