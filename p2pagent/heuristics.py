@@ -152,3 +152,7 @@ LEAK: Annotated[float, Works(0.003, 0.03, "neural")] = 0.01
 TENSOR_LEVEL: Annotated[float, Works(2.0, 3.2, "neural")] = 2.5
 # The share of the steps so far over which a site averages its weights for the final model.
 TAIL: Annotated[float, Works(0.03, 0.2, "neural")] = 0.1
+# Of a finished site's stand-in, over the penalty. More holds the others back; less forgets.
+STAND_IN_CURVATURE: Annotated[float, Works(0.2, 1.0, "neural")] = 0.6
+# How long it lasts, over the steps that the site took.
+STAND_IN_LIFETIME: Annotated[float, Works(3.0, 30.0, "neural")] = 8.0

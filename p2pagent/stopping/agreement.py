@@ -49,7 +49,6 @@ class Participant(Protocol):
     """What an agreement needs of a schedule."""
 
     is_finished: bool
-    is_outnumbered: bool  # It is told when most sites have finished.
 
     @property
     def origin(self) -> Start: ...
@@ -131,16 +130,15 @@ class _Census:
         return writer.natural(self._count())
 
     def finalize(self, wave: WaveId, membership: Membership) -> bytes | None:
-        ready, members = self._count(), membership.members.bit_count()
-        if ready == members:
+        if self._count() == membership.members.bit_count():
             self._go_on(wave, membership)
-        return None if self.termination else bytes([2 * ready > members])
+        return None if self.termination else b""
 
     def _go_on(self, wave: WaveId, membership: Membership) -> None:
         self._rule.next_request = bytes([_Round.SUM]) + self._site.origin.hash
 
     def apply(self, result: bytes) -> None:
-        self._rule.is_counted, self._site.is_outnumbered = self._was_ready, result == b"\x01"
+        self._rule.is_counted = self._was_ready
 
 
 class _Sum(_Census):

@@ -22,7 +22,7 @@ class Pace:
         self._interval = float(settings.interval or heuristics.SHORTEST_INTERVAL)
         self._earlier: Singles | None = None
         self._look_at = 0.0
-        self.is_biased = True  # as far as is known
+        self.persistence = 1.0  # the share of the deviation that is bias, as far as is known
 
     @property
     def interval(self) -> int:
@@ -44,9 +44,10 @@ class Pace:
         self._look_at = steps + _MEMORIES / self.pull
 
     def _adapt(self, persistence: float, steps: int) -> None:
-        self.is_biased = persistence > (1 + heuristics.PERSISTENCE) / 2
+        self.persistence = max(persistence, 0.0)
         if self._settings.interval is None:
-            factor = _GROWTH if persistence < heuristics.PERSISTENCE else _GROWTH**-self.is_biased
+            is_biased = persistence > (1 + heuristics.PERSISTENCE) / 2
+            factor = _GROWTH if persistence < heuristics.PERSISTENCE else _GROWTH**-is_biased
             longest = min(
                 heuristics.LONGEST_INTERVAL, max(steps / _INTERVALS_SO_FAR, self._interval)
             )

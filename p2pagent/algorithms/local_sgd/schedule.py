@@ -4,11 +4,10 @@ The target is the mean over the links of model + scale × dual. Each reading goe
 as soon as this site has the turn there. A much slower site answers at once with its last reading,
 so that it does not hold its neighbors' links back.
 
-A site whose loop has finished *follows*: it goes on answering, with a deviation that fades, so the
-others are not tied to where it stopped. But the rows of sites that follow are slowly forgotten. So
-once most have finished, one whose rows are unlike the others' stops answering.
+A site whose loop has finished goes on answering, with a stand-in for its loss: see stand_in.py.
 """
 
+from p2pagent.algorithms.local_sgd.stand_in import StandIn
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -72,14 +71,15 @@ class LocalSgdSchedule:
         self._kept, self._is_moved = 1.0, True
         self._period = self._read_at = 0.0
         self._hops, self._is_prompted = 0, False
-        self.disagreement, self.is_finished, self.is_outnumbered = math.inf, False, False
+        self.disagreement, self.is_finished = math.inf, False
         origin = self._tether.start if saved is None or saved.origin is None else saved.origin
         origin = np.asarray(origin, np.float32)
         self.origin = SharedOrigin(
             neighborhood, name, loop.layout, origin, lambda: self._tether.steps
         )
         self._begin_at(origin if saved is None else np.asarray(saved.weights, np.float32))
-        self._tether.steps = self._averaged_steps = saved.iteration if saved else 0
+        self._tether.steps = saved.iteration if saved else 0
+        self._averaged_steps = float(self._tether.steps)
         if saved or name == network.graph.names[0]:
             self.origin.settle()
 
@@ -88,6 +88,7 @@ class LocalSgdSchedule:
         self._target, self._rest = state[: self._size], state[self._size :]
         self._deviation: Singles | None = None
         self._average: Singles | None = None
+        self._stand_in: StandIn | None = None
         self._weights, self._is_moved = self._target, True
         self._links, self._earlier = {}, {}
         self._tether.restart(state)
@@ -163,7 +164,7 @@ class LocalSgdSchedule:
     def _answer_soon(self, link: SgdLink, neighbor: Sender) -> None:
         if not self.is_finished:
             link.has_news |= self._period > _MUCH_SLOWER * neighbor.period and not neighbor.hops
-        elif not (self.is_outnumbered and self._pace.is_biased):
+        else:
             senders = (each.neighbor for each in self._links.values() if each.neighbor)
             self._hops = 1 + min(sender.hops for sender in senders)
             self._is_prompted |= neighbor.hops < self._hops < len(self._network.agents)
@@ -192,13 +193,12 @@ class LocalSgdSchedule:
         stepped = may_step and self._step()
         if (reading := self._tether.take()) is not None:
             self._take(reading, now)
-        elif self._is_prompted:
-            self._fade()
         if self._is_moved:
             self._steer()
-        if reading is not None or self._is_prompted:
-            idle_steps = self._averaged_steps + self._pace.interval
-            self._note_weights(reading.steps if reading else idle_steps)
+        if reading is not None:
+            self._note_weights(reading.steps)
+        elif self._is_prompted:
+            self._answer_for_loop()
         self._exchange()
         return stepped or reading is not None
 
@@ -247,9 +247,16 @@ class LocalSgdSchedule:
             self._kept *= ratio
             self._deviation *= np.float32(ratio)
 
-    def _fade(self) -> None:
+    def _answer_for_loop(self) -> None:
+        """Each neighbor prompts about once in an interval."""
+        self._is_prompted = False
         if self._deviation is not None:
-            self._deviation *= np.float32(math.exp(-self._pace.pull * self._pace.interval))
+            if self._stand_in is None:
+                bias = self._deviation * np.float32(self._pace.persistence)
+                self._stand_in = StandIn(self._weights, bias, self._tether.steps)
+            steps = self._pace.interval / max(len(self._links), 1)
+            self._deviation = self._stand_in.deviation(self._target, steps)
+            self._note_weights(self._averaged_steps + steps)
 
     def _states(self) -> list[SharedState]:
         states = (link.state for link in self._links.values())
@@ -271,7 +278,7 @@ class LocalSgdSchedule:
             self._tether.steer(Aim(self._target, self._kept, pull, self._pace.interval))
         self._kept, self._is_moved = 1.0, False
 
-    def _note_weights(self, steps: int) -> None:
+    def _note_weights(self, steps: float) -> None:
         """The final model is a mean over the last steps, in which their noise cancels."""
         assert self._deviation is not None
         self._weights, self._is_prompted = self._target + self._deviation, False

@@ -42,7 +42,7 @@ def alone(problem):
 
 
 @pytest.mark.parametrize("optimizer", ["sgd", "adam"])
-@pytest.mark.parametrize(("skewed", "gain"), [(False, 0.01), (True, 0.2)])
+@pytest.mark.parametrize(("skewed", "gain"), [(False, 0.01), (True, 0.35)])
 def test_sites_end_with_one_model_that_beats_training_alone(optimizer, skewed, gain):
     problem = neural(skewed=skewed, training={"optimizer": optimizer})
     results = problem.run()
@@ -89,6 +89,13 @@ def test_first_weights_travel_only_if_they_differ(monkeypatch):
     more = sent(unlike, "payload_bytes") - sent(alike, "payload_bytes")
     assert 0.9 < more / (3 * 4 * SIZE) < 1.1
     assert one_model(neural(net="UnseededNet").run()) > one_model(usual()) - 0.02
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_classes_of_sites_that_finish_early_are_not_forgotten(seed):
+    results = neural(skewed=True).run(seed=seed, speed_spread=3)
+    assert one_model(results) > 0.75
+    assert min(result.train.value for result in results.values()) > 0.6
 
 
 def test_sites_may_take_different_numbers_of_steps():
