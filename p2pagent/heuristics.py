@@ -139,13 +139,13 @@ LEVELS_PER_TOLERANCE: Annotated[float, Works(30, 1000, "rounds")] = 100
 # Local SGD
 
 # Steps between exchanges. Fewer gain little accuracy for their bytes; more let skewed sites drift.
-SHORTEST_INTERVAL: Annotated[int, Works(15, 30, "neural")] = 20
+SHORTEST_INTERVAL: Annotated[int, Works(7, 15, "neural")] = 10
 # The most, which sites with rows of one kind reach.
 LONGEST_INTERVAL: Annotated[int, Works(60, 400, "neural")] = 200
 # The cosine between a site's deviations, far apart, below which its interval grows.
 PERSISTENCE: Annotated[float, Works(0.5, 0.8, "neural")] = 0.7
-# Over the shortest interval. A stronger pull is steadier, and a weaker one faster.
-PULL: Annotated[float, Works(0.25, 0.7, "neural")] = 0.4
+# Over an interval. A stronger pull is steadier, and a weaker one faster.
+PULL: Annotated[float, Works(0.12, 0.4, "neural")] = 0.2
 # The share of a link's dual that each update forgets. Without it, noise builds up there.
 LEAK: Annotated[float, Works(0.003, 0.03, "neural")] = 0.01
 # A large tensor's level, over the root mean square of its change: about one bit a weight.

@@ -11,8 +11,8 @@ from p2pagent.arrays import Singles
 from p2pagent.config import LocalSgdSettings
 
 _SAMPLE = 4096  # weights
-_MEMORIES = 3  # Between two looks, this many of the deviation's lifetimes pass.
-_GROWTH = 1.5
+_MEMORIES = 2  # Between two looks, this many of the deviation's lifetimes pass.
+_GROWTH = 2.0
 _INTERVALS_SO_FAR = 5  # at least, so that a short run has exchanges
 
 
@@ -31,8 +31,7 @@ class Pace:
     @property
     def pull(self) -> float:
         """A step's. A weaker one carries a move on for longer, as momentum does."""
-        stretch = max(self._interval / heuristics.SHORTEST_INTERVAL, 1)
-        return (self._settings.pull or heuristics.PULL / stretch**0.4) / self._interval
+        return (self._settings.pull or heuristics.PULL) / self._interval
 
     def observe(self, deviation: Singles, steps: int) -> None:
         if steps < self._look_at:

@@ -7,7 +7,6 @@ so that it does not hold its neighbors' links back.
 A site whose loop has finished goes on answering, with a stand-in for its loss: see stand_in.py.
 """
 
-from p2pagent.algorithms.local_sgd.stand_in import StandIn
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ from p2pagent.algorithms.local_sgd.codes import Codes
 from p2pagent.algorithms.local_sgd.link import Sender, SgdLink, SharedState
 from p2pagent.algorithms.local_sgd.origin import SharedOrigin
 from p2pagent.algorithms.local_sgd.pace import Pace
+from p2pagent.algorithms.local_sgd.stand_in import StandIn
 from p2pagent.algorithms.snapshot import Snapshot
 from p2pagent.arrays import Floats, Singles
 from p2pagent.config import Network

@@ -1,0 +1,30 @@
+"""A quadratic stand-in for the loss of a site whose loop has finished.
+
+Without one, the sites that still train would soon forget that site's rows. It has the site's last
+gradient, and a curvature that bounds how far that gradient can push. It grows stale as the
+model moves on, so it fades, and the sooner the less the site has trained.
+"""
+
+import math
+
+import numpy as np
+
+from p2pagent import heuristics
+from p2pagent.arrays import Singles
+
+
+class StandIn:
+    def __init__(self, weights: Singles, bias: Singles, steps: int) -> None:
+        """`bias` is the part of the deviation at `weights` that is not noise."""
+        self._curvature = heuristics.STAND_IN_CURVATURE
+        self._force = bias + np.float32(self._curvature) * weights
+        self._lifetime = heuristics.STAND_IN_LIFETIME * max(steps, 1)
+
+    def deviation(self, target: Singles, steps: float) -> Singles:
+        """It solves d = bias − curvature × (target + d − weights), this many steps later."""
+        kept = math.exp(-steps / self._lifetime)
+        self._force *= np.float32(kept)
+        self._curvature *= kept
+        return (self._force - np.float32(self._curvature) * target) / np.float32(
+            1 + self._curvature
+        )
