@@ -1,7 +1,8 @@
 """The sweep behind p2pagent/heuristics.py: each constant at both ends of its range, simulated.
 
-A cell holds the most that messages, bytes or steps grow over the default's, as a geometric mean
-over the constant's problems. It exits 1 if that is above 1.5, or if a problem ends in another way.
+A cell holds the most that messages, bytes, steps or a neural net's test errors grow over the
+default's, as a geometric mean over the constant's problems. It exits 1 if that is above 1.5, or if
+a problem ends in another way.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from benchmarks.heuristics_problems import PROBLEMS
 from benchmarks.report import markdown
 from p2pagent import heuristics
 from tests.networks import sent
+from tests.neural import accuracy
 
 MOST_GROWTH = 1.5
 RANGES: dict[str, heuristics.Works] = {
@@ -31,7 +33,8 @@ def _run(problems: str) -> tuple[list[str], np.ndarray]:
         results = problem.run()
         endings.append(results["a0"].status + results["a0"].reason.partition(";")[2])
         steps = sum(result.steps for result in results.values())
-        costs.append([sent(results, "messages"), sent(results), steps])
+        error = 1 - accuracy(results["a0"]) if problems == "neural" else 1
+        costs.append([sent(results, "messages"), sent(results), steps, error])
     return endings, np.array(costs)
 
 

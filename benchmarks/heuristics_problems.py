@@ -11,6 +11,7 @@ from benchmarks.sparse_rows import Shape, sparse_rows
 from benchmarks.uneven import uneven
 from p2pagent.init import graphs
 from tests.networks import Problem, awkward, problem_of
+from tests.neural import neural
 
 
 def _by_label(rows: Array, targets: Array) -> tuple[Array, Array]:
@@ -93,6 +94,12 @@ def rounds() -> Iterator[Problem]:
         yield problem_of(rows, targets, loss, graphs.ring(3), training=training)
 
 
+def neural_nets() -> Iterator[Problem]:
+    yield neural(skewed=True)
+    yield neural(graphs.path(3), skewed=True, training={"optimizer": "adam", "step_size": 0.005})
+    yield neural(graphs.path(2), steps=3000, row_count=40_000)
+
+
 PROBLEMS: dict[str, Callable[[], Iterator[Problem]]] = {
     "small": small,
     "wide": wide,
@@ -104,4 +111,5 @@ PROBLEMS: dict[str, Callable[[], Iterator[Problem]]] = {
     "hopeless": hopeless,
     "centering": off_center,
     "rounds": rounds,
+    "neural": neural_nets,
 }

@@ -145,9 +145,11 @@ LONGEST_INTERVAL: Annotated[int, Works(60, 400, "neural")] = 200
 # The cosine between a site's deviations, far apart, below which its interval grows.
 PERSISTENCE: Annotated[float, Works(0.5, 0.8, "neural")] = 0.7
 # Over an interval. A stronger pull is steadier, and a weaker one faster.
-PULL: Annotated[float, Works(0.12, 0.4, "neural")] = 0.2
+PULL: Annotated[float, Works(0.1, 0.3, "neural")] = 0.2
+# How many times stronger it is for an optimizer that rescales gradients, as Adam does.
+ADAPTIVE_PULL: Annotated[float, Works(2.0, 7.0, "neural")] = 3.5
 # The share of a link's dual that each update forgets. Without it, noise builds up there.
-LEAK: Annotated[float, Works(0.003, 0.03, "neural")] = 0.01
+LEAK: Annotated[float, Works(0.006, 0.03, "neural")] = 0.015
 # A large tensor's level, over the root mean square of its change: about one bit a weight.
 TENSOR_LEVEL: Annotated[float, Works(2.0, 3.2, "neural")] = 2.5
 # The share of the steps so far over which a site averages its weights for the final model.

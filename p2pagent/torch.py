@@ -13,6 +13,7 @@ from pathlib import Path
 import safetensors.torch
 import torch
 
+from p2pagent import heuristics
 from p2pagent.api.inputs import AnyPath, NetworkSource, load_network
 from p2pagent.arrays import Singles
 from p2pagent.errors import InputError
@@ -149,8 +150,8 @@ class _TorchWeights:
         if key is None or "acc_delta" in state:  # Adadelta's two averages cancel.
             return -math.expm1(-pull)
         divisors = state[key].pow(_DIVISORS[key]).add_(1e-12)
-        mean = float(divisors.mean())
-        return divisors.reciprocal_().mul_(-pull * mean).expm1_().neg_()
+        rate = heuristics.ADAPTIVE_PULL * pull * float(divisors.mean())
+        return divisors.reciprocal_().mul_(-rate).expm1_().neg_()
 
     @torch.no_grad()
     def pull(self) -> None:

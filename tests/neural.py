@@ -80,8 +80,10 @@ def blobs(count, seed):
     return centers[blob] + random.standard_normal((count, WIDTH)), blob % CLASSES
 
 
-def neural(pairs=None, *, skewed=False, net="ReluNet", options=None, steps=600, **sections):
-    rows, labels = blobs(2400, 1)
+def neural(
+    pairs=None, *, skewed=False, net="ReluNet", options=None, steps=600, row_count=2400, **sections
+):
+    rows, labels = blobs(row_count, 1)
     order = np.argsort(labels, kind="stable") if skewed else np.arange(len(labels))
     training = {"optimizer": "sgd", "steps": steps, **sections.pop("training", {})}
     model = {"l2": 0.0, "options": options or {}}

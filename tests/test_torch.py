@@ -120,7 +120,7 @@ def test_any_loop_ends_with_the_very_same_state_everywhere(network, tmp_path, ki
     assert_same(model.frozen.state_dict(), first.frozen.state_dict())
     assert model.norm.num_batches_tracked == 180 and (model.norm.running_var > 0).all()
     assert (model(rows).argmax(dim=1) == labels).float().mean() > 0.85
-    safetensors.load_model(Net(5), tmp_path / "a0" / "model.safetensors")
+    Net(5).load_state_dict(safetensors.load_file(tmp_path / "a0" / "model.safetensors"))
 
 
 def test_a_site_alone_trains_as_it_would_without_an_agent(tmp_path):

@@ -4,6 +4,7 @@ from typing import Literal
 
 import numpy as np
 
+from p2pagent import heuristics
 from p2pagent.arrays import Floats, Singles
 from p2pagent.optim.objective import Cost
 
@@ -60,8 +61,10 @@ class StochasticGradients:
         """Adam divides each weight's gradient by a number of this site's own; so does the pull."""
         deviation, self._target = self._w - self._target, target.astype(np.float64)
         self._w = self._target + kept * deviation
-        divisors = self._divisors() if self._steps else np.ones(1)
-        self._shares = -np.expm1(-pull * divisors.mean() / divisors)
+        self._shares = -np.expm1(-pull)
+        if self._steps:
+            divisors = self._divisors()
+            self._shares = -np.expm1(-heuristics.ADAPTIVE_PULL * pull * divisors.mean() / divisors)
 
     def pull(self) -> None:
         self._w = self._w + self._shares * (self._target - self._w)

@@ -252,8 +252,8 @@ class LocalSgdSchedule:
         self._is_prompted = False
         if self._deviation is not None:
             if self._stand_in is None:
-                bias = self._deviation * np.float32(self._pace.persistence)
-                self._stand_in = StandIn(self._weights, bias, self._tether.steps)
+                last = self._weights, self._deviation
+                self._stand_in = StandIn(*last, self._pace.persistence, self._tether.steps)
             steps = self._pace.interval / max(len(self._links), 1)
             self._deviation = self._stand_in.deviation(self._target, steps)
             self._note_weights(self._averaged_steps + steps)

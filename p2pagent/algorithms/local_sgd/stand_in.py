@@ -14,10 +14,10 @@ from p2pagent.arrays import Singles
 
 
 class StandIn:
-    def __init__(self, weights: Singles, bias: Singles, steps: int) -> None:
-        """`bias` is the part of the deviation at `weights` that is not noise."""
-        self._curvature = heuristics.STAND_IN_CURVATURE
-        self._force = bias + np.float32(self._curvature) * weights
+    def __init__(self, weights: Singles, deviation: Singles, bias_share: float, steps: int) -> None:
+        """The rest of the deviation is noise. Rows that bring no bias need no stand-in."""
+        self._curvature = bias_share * heuristics.STAND_IN_CURVATURE
+        self._force = np.float32(bias_share) * deviation + np.float32(self._curvature) * weights
         self._lifetime = heuristics.STAND_IN_LIFETIME * max(steps, 1)
 
     def deviation(self, target: Singles, steps: float) -> Singles:
@@ -25,6 +25,6 @@ class StandIn:
         kept = math.exp(-steps / self._lifetime)
         self._force *= np.float32(kept)
         self._curvature *= kept
-        return (self._force - np.float32(self._curvature) * target) / np.float32(
-            1 + self._curvature
-        )
+        deviation: Singles = self._force - np.float32(self._curvature) * target
+        deviation /= np.float32(1 + self._curvature)
+        return deviation

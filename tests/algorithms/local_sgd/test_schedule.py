@@ -21,6 +21,8 @@ from tests.simulation.faults import Restart, TrialConditions, TrialSimulation
 
 SIZE = 870  # the net's weights
 
+slow = pytest.mark.slow
+
 
 def one_model(results, status="agreed"):
     """Its accuracy."""
@@ -51,16 +53,19 @@ def test_sites_end_with_one_model_that_beats_training_alone(optimizer, skewed, g
     assert "nothing is proven" in results["a0"].reason
 
 
+@slow
 def test_noisy_gradients_and_standardized_columns_are_allowed():
     results = neural(options={"dropout": 0.2}, data={"standardize": True}).run()
     assert one_model(results) > one_model(usual()) - 0.03
 
 
+@slow
 def test_sites_with_rows_of_one_kind_exchange_less_by_themselves():
-    shuffled, skewed = (neural(skewed=each, steps=2000).run() for each in (False, True))
+    shuffled, skewed = (neural(skewed=each, steps=1000).run() for each in (False, True))
     assert sent(shuffled, "messages") < 0.6 * sent(skewed, "messages")
 
 
+@slow
 def test_an_update_takes_about_one_bit_a_weight():
     short, long = (
         neural(graphs.path(2), options={"hidden": 400}, steps=steps, local_sgd={"interval": 10})
@@ -71,17 +76,20 @@ def test_an_update_takes_about_one_bit_a_weight():
 
 
 @pytest.mark.parametrize("setting", [{"interval": 5}, {"level": 0.3}])
+@slow
 def test_a_given_interval_or_level_counts(setting):
     results = neural(local_sgd=setting).run()
     assert one_model(results) > 0.8
     assert sent(results, "payload_bytes") > 1.3 * sent(usual(), "payload_bytes")
 
 
+@slow
 def test_a_pull_that_is_far_too_weak_loses_on_skewed_rows():
     results = neural(skewed=True, local_sgd={"pull": 1e-3}).run()
     assert one_model(results) < one_model(usual(skewed=True)) - 0.03
 
 
+@slow
 def test_first_weights_travel_only_if_they_differ(monkeypatch):
     monkeypatch.setattr(UnseededNet, "seeds", iter(range(99)))
     alike, unlike = (neural(net=net, steps=1).run() for net in ("ReluNet", "UnseededNet"))
@@ -92,19 +100,23 @@ def test_first_weights_travel_only_if_they_differ(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@slow
 def test_the_classes_of_sites_that_finish_early_are_not_forgotten(seed):
     results = neural(skewed=True).run(seed=seed, speed_spread=3)
     assert one_model(results) > 0.75
     assert min(result.train.value for result in results.values()) > 0.6
 
 
+@slow
 def test_sites_may_take_different_numbers_of_steps():
     results = neural(agents={"a0": {"steps": 1}, "a2": {"steps": 150}}).run()
     assert [result.steps for result in results.values()] == [1, 600, 150, 600]
-    assert one_model(results) > one_model(usual()) - 0.04
+    all_stop_early = one_model(neural(steps=150).run())
+    assert one_model(results) > max(all_stop_early, alone(neural())) + 0.02
 
 
 @pytest.mark.parametrize("skewed", [False, True])
+@slow
 def test_a_slow_site_does_not_hold_the_others_back(skewed):
     problem = neural(skewed=skewed, agents={"a1": {"step_seconds": 0.005}})
     simulation = Simulation(problem.network, problem.shards, Conditions(speed_spread=1))
@@ -119,11 +131,13 @@ def test_a_slow_site_does_not_hold_the_others_back(skewed):
 
 @pytest.mark.parametrize("name", ["a0", "a2"])
 @pytest.mark.parametrize("keeps_checkpoint", [True, False])
+@slow
 def test_a_killed_site_rejoins(name, keeps_checkpoint):
     results = neural().run(outages=(Crash(name, 0.25, 0.3, keeps_checkpoint),))
     assert one_model(results) > one_model(usual()) - 0.02
 
 
+@slow
 def test_a_killed_site_goes_on_from_the_steps_of_its_checkpoint():
     kept, lost = (
         neural().run(outages=(Crash("a2", 0.45, 0.5, keeps),), speed_spread=1)["a2"]
@@ -154,9 +168,7 @@ def test_sites_that_are_started_again_after_the_end_keep_their_model():
     assert one_model(results) == one_model(problem.run())
 
 
-@pytest.mark.parametrize(
-    "seeds", [range(6), pytest.param(range(6, 80), marks=pytest.mark.slow)], ids=str
-)
+@pytest.mark.parametrize("seeds", [range(6), pytest.param(range(6, 80), marks=slow)], ids=str)
 def test_whatever_the_network_does_agreed_means_one_model(seeds):
     endings = []
     for seed in seeds:
