@@ -58,7 +58,7 @@ def check_has_model(result: Result) -> None:
     if result.loss == EXTERNAL:
         raise InputError(
             f"the model of {result.agent} is in {MODEL_FILE} beside its result; load that in your "
-            "own program, with safetensors.torch.load_model(model, path)"
+            "own program, with model.load_state_dict(safetensors.torch.load_file(path))"
         )
     if result.relay and not result.features:
         raise InputError(
