@@ -3,6 +3,9 @@
 MAX_AGENTS = 10_000
 MAX_DEGREE = 1_000
 MAX_WEIGHTS = 20_000_000
+MAX_TERMS = 500  # of a model with standard errors; the result holds their square
+MAX_COUNT = 1e15  # as a target of the Poisson loss
+MAX_ROW_WEIGHT = 1e15  # and its reciprocal is the least above zero
 MAX_NETWORK_FILE_BYTES = 16 * 2**20
 MAX_DATA_FILE_BYTES = 16 * 2**30
 MAX_LINE_CHARACTERS = 2**29  # of a text table, and so of a cell

@@ -240,8 +240,8 @@ class Agent(Peer):
         self._terminate(outcomes.failed(self._network, error), termination)
 
     def _conclude(self, termination: Termination) -> None:
-        self._model = self._trainer.model(termination)
-        self._terminate(self._trainer.outcome(termination), termination)
+        self._model, outcome = self._trainer.model(termination), self._trainer.outcome(termination)
+        self._terminate(outcome, termination)
 
     def _terminate(self, outcome: Outcome, termination: Termination) -> None:
         if self.outcome is not None:

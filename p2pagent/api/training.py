@@ -8,6 +8,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Mapping
+from numbers import Integral
 from pathlib import Path
 
 from p2pagent import simulation
@@ -84,13 +85,17 @@ def run_agent(
     fresh: bool = False,
     on_event: Callable[[Event], None] | None = None,
     stop: threading.Event | None = None,
+    min_count: int | None = None,
 ) -> Result:
     """Run one agent in this thread until it ends, on `data` = (rows, labels) or on its file.
 
     `on_event` gets what `p2pagent agent` would log. Setting `stop` ends it as `stopped`.
     It never ends the caller's process, so a step under way can outlast `training.max_seconds`.
+    With too few rows for `min_count`, as in `p2pagent agent --min-count`, it raises InputError.
     """
     started = time.monotonic()
+    if min_count is not None and not (isinstance(min_count, Integral) and min_count >= 1):
+        raise InputError(f"min_count: found {min_count!r}; give a whole number, 1 or more")
     network = load_network(network)
     check_ports(network, name)
     allow_many_descriptors()
@@ -109,6 +114,7 @@ def run_agent(
         started=started,
         on_event=on_event or (lambda event: None),
         on_status=check_stop,
+        min_count=min_count,
     ) as daemon:
         result = daemon.run()
     _warn_if_unscored(result, on_event)

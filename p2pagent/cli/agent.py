@@ -20,6 +20,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("name", metavar="NAME", help="which of its agents this is")
     add_out_folder(parser, "results", "the result and checkpoint go to DIR/NAME (default: results)")
     parser.add_argument("--fresh", action="store_true", help="do not resume from a checkpoint")
+    parser.add_argument(
+        "--min-count",
+        type=_count,
+        metavar="K",
+        help="send nothing, and exit with 2, if this site has fewer than K rows for each weight, "
+        "or a class, level or binary column with 1 to K - 1 rows (3 is usual)",
+    )
     parser.add_argument("--json", action="store_true", help="log JSON lines")
     parser.add_argument(
         "--metrics",
@@ -34,6 +41,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the exit code after a stop signal, for a supervisor that must tell it from a "
         "partial result (default: 3)",
     )
+
+
+def _count(text: str) -> int:
+    if not (text.isdecimal() and int(text)):
+        raise argparse.ArgumentTypeError(f"{text} is no count; give a whole number, 1 or more")
+    return int(text)
 
 
 def _exit_code(text: str) -> int:
@@ -94,6 +107,7 @@ def _run(arguments: argparse.Namespace) -> int:
             started=arguments.started,
             on_event=log.event,
             on_status=log.status,
+            min_count=arguments.min_count,
         )
         watchdog.watch(daemon)
         signals = stopping_on_signals(daemon.stop, lambda: os._exit(stopped))

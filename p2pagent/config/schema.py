@@ -18,7 +18,7 @@ from pydantic import (
 )
 
 from p2pagent.config.address import Address
-from p2pagent.config.checks import check_agents, check_distinct, check_graph, near_match
+from p2pagent.config.checks import check_agents, check_distinct, check_graph, listed, near_match
 from p2pagent.config.graph import Graph
 from p2pagent.config.names import name_key
 from p2pagent.errors import InputError
@@ -51,6 +51,7 @@ _File = Annotated[Path, AfterValidator(_beside_file)]
 _Positive = Annotated[float, Field(gt=0, strict=True)]
 _NotNegative = Annotated[float, Field(ge=0, strict=True)]
 _Count = Annotated[int, Field(ge=1, strict=True)]
+_Name = Annotated[str, Field(min_length=1)]
 
 
 class _Section(BaseModel):
@@ -82,6 +83,9 @@ class CodingSettings(_Section):
     missing: MissingPolicy = "refuse"
     missing_values: tuple[str | int | float, ...] = ()
     label_groups: dict[str, tuple[Label, ...]] = {}
+    weight: _Name | None = None
+    offset: _Name | None = None
+    site_effect: StrictBool = False
 
     @model_validator(mode="after")
     def _lists_each_once(self) -> Self:
@@ -115,6 +119,16 @@ class DataSettings(CodingSettings, _FileFormat):
                 )
         return self
 
+    @model_validator(mode="after")
+    def _each_column_has_one_role(self) -> Self:
+        roles = dict.fromkeys(map(name_key, self.ignore), "ignored")
+        roles |= dict.fromkeys(map(name_key, self.categories), "a category")
+        roles[name_key(self.label)] = "the label"
+        for key, name in {"weight": self.weight, "offset": self.offset}.items():
+            if name and (role := roles.setdefault(name_key(name), f"the {key}")) != f"the {key}":
+                raise ValueError(f"{key}: {name!r} is {role}; name a column of numbers of its own")
+        return self
+
     @property
     def coding(self) -> CodingSettings:
         return CodingSettings(**{key: getattr(self, key) for key in CodingSettings.model_fields})
@@ -126,6 +140,7 @@ class ModelSettings(_Section):
     l2: _NotNegative | None = None
     intercept: StrictBool = True
     reduction: Literal["sum", "mean"] = "sum"
+    standard_errors: StrictBool = False
     options: dict[str, Any] = {}
 
     @model_validator(mode="after")
@@ -286,6 +301,35 @@ class Network(_Section):
                 'use schedule = "async"'
             )
         return self
+
+    @model_validator(mode="after")
+    def _terms_suit_the_loss(self) -> Self:
+        data, family = self.data, self.model.family
+        if data.offset and (family is None or family.link.score_per_class):
+            raise ValueError(
+                f'data.offset: the loss "{self.model.loss}" takes none; remove it, or for counts '
+                'set loss = "poisson"'
+            )
+        if self.model.is_external and (data.weight or data.site_effect):
+            key = "weight" if data.weight else "site_effect"
+            raise ValueError(f"data.{key}: your own program reads the rows; remove that key")
+        if self.model.standard_errors and (obstacle := self._against_standard_errors()):
+            raise ValueError(f"model.standard_errors: {obstacle}")
+        return self
+
+    def _against_standard_errors(self) -> str | None:
+        model = self.model
+        if model.family is None or model.family.likelihood is None:
+            known = listed([name for name, family in FAMILIES.items() if family.likelihood])
+            groups = ", or group the labels into two classes" if model.classes else ""
+            return f'the loss "{model.loss}" has none; use one of {known}{groups}'
+        if model.l2 != 0:
+            return "a penalty biases the estimates, so their intervals would mislead; set l2 = 0"
+        if model.reduction != "sum":
+            return 'they hold for the likelihood of the pooled rows; remove reduction = "mean"'
+        if not self.training.share_curvature:
+            return "they come from the summed curvature; remove share_curvature = false"
+        return None
 
     @model_validator(mode="after")
     def _suits_local_sgd(self) -> Self:

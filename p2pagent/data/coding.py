@@ -1,7 +1,8 @@
 """The coding of a frame: from its categories, gaps and labels to a model's numbers.
 
 A category becomes an indicator for each level but the first. Under missing = "mean" it has one more
-for its gaps, and the gaps among numbers stay NaN until the network's means are known.
+for its gaps, and the gaps among numbers stay NaN until the network's means are known. A site effect
+is a last category, whose levels are the sites.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from p2pagent.arrays import Booleans, Integers, Rows
-from p2pagent.config import CodingSettings, Label
+from p2pagent.config import CodingSettings, Label, Network
 from p2pagent.config.checks import listed
 from p2pagent.config.names import name_key
 from p2pagent.data.bad_cells import describe_gap
@@ -18,20 +19,29 @@ from p2pagent.data.columns import Columns
 from p2pagent.data.frame import Frame, TextColumn
 from p2pagent.data.gaps import GapSpellings, rows_with_gaps
 from p2pagent.data.labels import UNLISTED, positions_of
+from p2pagent.data.row_terms import has_offset, has_weight, with_row_terms
 from p2pagent.data.source import Origin, quoted
 from p2pagent.data.sparse import with_indicators
 
 GAP_LEVEL = "(missing)"
+SITE = "site"  # the name of the site effect
 
 
 class Coding:
     """A network's or a result's `CodingSettings`, at work. `classes` are None for a regression."""
 
-    def __init__(self, settings: CodingSettings, classes: Sequence[Label] | None) -> None:
+    def __init__(
+        self, settings: CodingSettings, classes: Sequence[Label] | None, sites: Sequence[str] = ()
+    ) -> None:
         self._settings, self._classes = settings, classes
+        self.sites = sorted(sites) if settings.site_effect else []  # the site effect's levels
         self._spellings = GapSpellings(settings.missing_values)
         self._levels = {name_key(name): levels for name, levels in settings.categories.items()}
         self._imputes = settings.missing == "mean"
+
+    @classmethod
+    def of(cls, network: Network) -> "Coding":
+        return cls(network.data, network.model.classes, network.sites)
 
     def columns(self, label: str | None) -> Columns:
         """What to ask of a reader."""
@@ -48,17 +58,26 @@ class Coding:
         )
 
     @property
+    def indicator_groups(self) -> dict[str, list[str]]:
+        """For each category, by its reference level's name, the features that it becomes."""
+        gap = [GAP_LEVEL] * self._imputes
+        levels = [(name, [*own, *gap]) for name, own in self._settings.categories.items()]
+        return {
+            f"{name}={first}": [f"{name}={level}" for level in others]
+            for name, (first, *others) in [*levels, *[(SITE, [*self.sites])] * bool(self.sites)]
+        }
+
+    @property
     def indicators(self) -> list[str]:
-        """The features that the categories become."""
-        return [
-            f"{name}={level}"
-            for name, levels in self._settings.categories.items()
-            for level in (*levels[1:], *[GAP_LEVEL] * self._imputes)
-        ]
+        return [name for group in self.indicator_groups.values() for name in group]
 
     @property
     def gap_indicators(self) -> list[str]:
         return [f"{name}={GAP_LEVEL}" for name in self._settings.categories if self._imputes]
+
+    def prepared(self, origin: Origin, frame: Frame) -> Frame:
+        """A frame as it was read, with its labels grouped, and its weights and offsets apart."""
+        return with_row_terms(origin, self.with_labels_grouped(frame), self._settings)
 
     def with_labels_grouped(self, frame: Frame) -> Frame:
         groups = self._settings.label_groups
@@ -90,18 +109,18 @@ class Coding:
     def usable(self, origin: Origin, frame: Frame) -> Booleans:
         """The rows whose features the model can take. Refuses a gap, if that is the policy."""
         if self._imputes:
-            return np.ones(len(frame.row_numbers), bool)
-        has_gap = rows_with_gaps(frame.rows)
+            return has_offset(frame)
+        has_gap = rows_with_gaps(frame.rows) | ~has_offset(frame)
         for category in frame.categories:
             has_gap |= self._allowed(origin, frame, category, self.category_gaps(frame, category))
         return ~has_gap
 
     def trainable(self, origin: Origin, frame: Frame) -> Booleans:
-        """The usable rows that have a label."""
+        """The usable rows that have a label, and a weight above 0."""
         unlabeled = self.unlabeled(frame)
         if frame.labels is not None:
             self._allowed(origin, frame, frame.labels, unlabeled)
-        return self.usable(origin, frame) & ~unlabeled
+        return self.usable(origin, frame) & ~unlabeled & has_weight(frame)
 
     def _allowed(self, origin: Origin, frame: Frame, texts: TextColumn, gaps: Booleans) -> Booleans:
         if self._settings.missing == "refuse" and gaps.any():
@@ -112,8 +131,16 @@ class Coding:
         return gaps
 
     def encode(self, origin: Origin, frame: Frame) -> tuple[tuple[str, ...], Rows]:
-        """The features and the rows of a frame whose rows are all usable."""
-        if not frame.categories:
+        """The features and the rows of a frame whose rows are all usable.
+
+        For a site effect, the frame's `groups` are the rows' sites.
+        """
+        if self._settings.site_effect and SITE in map(name_key, frame.names):
+            raise origin.error(
+                f"has a column {quoted(SITE)}, which is the site effect's name; rename it, or "
+                f"leave it out with {origin.setting('ignore', [SITE])}"
+            )
+        if not (frame.categories or self.sites) and frame.features:
             return frame.features, frame.rows
         features = (*frame.features, *self.indicators)
         _check_features(origin, features)
@@ -137,11 +164,26 @@ class Coding:
                 )
             yield np.where(positions > 0, start + positions - 1, -1)
             start += len(levels) - 1 + self._imputes
+        if self.sites and (sites := frame.groups):
+            positions = positions_of(sites.values, self.sites, frame.decimal)[sites.codes]
+            for row in np.flatnonzero(positions == UNLISTED)[:1]:
+                raise origin.error(
+                    f"{quoted(sites.values[sites.codes[row]])} is not one of the sites "
+                    f"{listed(self.sites)}; name one of those",
+                    int(frame.row_numbers[row]),
+                    sites.name,
+                )
+            yield np.where(positions > 0, start + positions - 1, -1)
+
+
+def at_site(frame: Frame, site: str) -> Frame:
+    """With all its rows at this site, for a site effect."""
+    return replace(frame, groups=TextColumn(SITE, (site,), np.zeros_like(frame.row_numbers)))
 
 
 def _check_features(origin: Origin, features: Sequence[str]) -> None:
     if not features:
-        raise origin.error("has no feature, as each category has one level; add a column")
+        raise origin.error("has no feature that can vary; add a column")
     seen: set[str] = set()
     for feature in features:
         if (key := name_key(feature)) in seen:

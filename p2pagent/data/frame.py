@@ -84,6 +84,8 @@ class Frame:
     with_text: tuple[str, ...] = ()  # the features that `Columns.finds_text` has found
     decimal: str | None = None  # the decimal mark, if it was set or the features showed it
     span: range | None = None  # the file's column numbers, if it is sparse and names no column
+    weights: Floats | None = None  # These two are among the features until `Coding.prepared`.
+    offsets: Floats | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -102,6 +104,8 @@ class Frame:
             rows=self.rows[kept],
             row_numbers=self.row_numbers[kept],
             targets=None if self.targets is None else self.targets[kept],
+            weights=None if self.weights is None else self.weights[kept],
+            offsets=None if self.offsets is None else self.offsets[kept],
             labels=self.labels and self.labels.take(kept),
             groups=self.groups and self.groups.take(kept),
             categories=tuple(category.take(kept) for category in self.categories),

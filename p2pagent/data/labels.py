@@ -14,6 +14,7 @@ from p2pagent.data.frame import Frame, ValueLabel
 from p2pagent.data.numerals import exact_number
 from p2pagent.data.source import Origin, quoted
 from p2pagent.errors import InputError
+from p2pagent.losses.families import FAMILIES
 
 UNLISTED = -1
 
@@ -41,6 +42,20 @@ def targets_of(origin: Origin, frame: Frame, classes: Sequence[Label]) -> Floats
     if frame.targets is None:
         return class_positions(origin, frame, classes).astype(float)
     return frame.targets
+
+
+def check_range(origin: Origin, frame: Frame, targets: Floats, loss: str) -> None:
+    """Refuses a target that the loss cannot take, such as a count below zero."""
+    if loss not in FAMILIES:
+        return
+    least, most = FAMILIES[loss].target_range
+    for row in np.flatnonzero((targets < least) | (targets > most))[:1]:
+        gap = origin.setting("missing_values", [f"{targets[row]:g}"])
+        raise origin.error(
+            f"the label is {targets[row]:g}, but the {loss} loss takes {least:g} to {most:g}; "
+            f"correct it, or if it stands for a gap, give {gap}",
+            int(frame.row_numbers[row]),
+        )
 
 
 def class_positions(origin: Origin, frame: Frame, classes: Sequence[Label]) -> Integers:

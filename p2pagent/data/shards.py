@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from p2pagent.arrays import is_sparse
 from p2pagent.config import CodingSettings, Network
 from p2pagent.config.names import name_key
-from p2pagent.data.coding import Coding
+from p2pagent.data.coding import Coding, at_site
 from p2pagent.data.columns import Columns
 from p2pagent.data.frame import Frame
-from p2pagent.data.labels import targets_of
+from p2pagent.data.labels import check_range, targets_of
 from p2pagent.data.matrices import Array, Arrays, read_arrays
 from p2pagent.data.memory import MemoryBudget
 from p2pagent.data.reading import read_frame
@@ -123,25 +123,30 @@ def _columns(network: Network, budget: MemoryBudget | None) -> Columns:
             'model.loss is "external", so your own program trains; start it on each machine with '
             "P2PAGENT_NETWORK and P2PAGENT_NAME set, or give `p2pagent run NETWORK -- COMMAND`"
         )
-    columns = Coding(network.data, network.model.classes).columns(network.data.label)
+    columns = Coding.of(network).columns(network.data.label)
     check_count = budget.check_columns if budget else None
     return replace(columns, ignore=network.data.ignore, check_count=check_count)
 
 
 def _coded(network: Network, origin: Origin, frame: Frame) -> Shard:
-    coding = Coding(network.data, network.model.classes)
-    frame = coding.with_labels_grouped(frame)
+    coding = Coding.of(network)
+    frame = coding.prepared(origin, frame)
     kept = coding.trainable(origin, frame)
+    if coding.unlabeled(frame).all():
+        raise origin.error("no row has a label; fill them in, or check data.label")
     if not kept.any():
         raise origin.error(
             'every row has a gap; ignore the columns that hold them, or set missing = "mean" '
             "under [data]"
-            if not coding.unlabeled(frame).all()
-            else "no row has a label; fill them in, or check data.label"
+            if frame.weights is None or (frame.weights > 0).any()
+            else "no row has a weight above 0; check data.weight"
         )
     frame = frame.take(kept)
+    frame = at_site(frame, origin.agent or "") if coding.sites else frame
     targets = targets_of(origin, frame, network.model.classes or ())
-    return Shard(Table(*coding.encode(origin, frame), targets), dropped=int((~kept).sum()))
+    check_range(origin, frame, targets, network.model.loss)
+    table = Table(*coding.encode(origin, frame), targets, frame.weights, frame.offsets)
+    return Shard(table, dropped=int((~kept).sum()))
 
 
 def _hold_out(network: Network, origin: Origin, shard: Shard) -> Shard:
@@ -154,5 +159,4 @@ def _hold_out(network: Network, origin: Origin, shard: Shard) -> Shard:
         [network.training.seed, zlib.crc32(f"{origin.agent}".encode())]
     )
     held = generator.permutation(count) < min(max(round(share * count), 1), count - 1)
-    train, test = (Table(table.features, table.rows[at], table.targets[at]) for at in (~held, held))
-    return replace(shard, train=train, test=test)
+    return replace(shard, train=table.take(~held), test=table.take(held))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p2pagent.arrays import Floats, Rows
+from p2pagent.arrays import Booleans, Floats, Rows
 from p2pagent.config.names import name_key
 
 
@@ -33,6 +33,12 @@ class Table:
     features: tuple[str, ...]
     rows: Rows  # (rows, features)
     targets: Floats  # (rows,)
+    weights: Floats | None = None  # of the rows, all above zero
+    offsets: Floats | None = None  # added to the rows' scores
+
+    def take(self, kept: Booleans) -> "Table":
+        weights, offsets = (None if v is None else v[kept] for v in (self.weights, self.offsets))
+        return Table(self.features, self.rows[kept], self.targets[kept], weights, offsets)
 
     @functools.cached_property
     def keys(self) -> tuple[str, ...]:
@@ -52,4 +58,4 @@ class Shard:
 
     train: Table
     test: Table | None = None
-    dropped: int = 0  # rows of the agent's data that are left out for their gaps
+    dropped: int = 0  # rows of the agent's data that are left out for their gaps, or their weight of 0

@@ -3,15 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
 
-import numpy as np
-
-from p2pagent.arrays import Floats, Integers
-from p2pagent.losses.links import IdentityLink, LinkFunction, LogitLink
-from p2pagent.losses.loss import Logistic, Loss, Softmax, Squared
-
-Metric = Literal["accuracy", "rmse", "loss"]
+from p2pagent.arrays import Floats
+from p2pagent.limits import MAX_COUNT
+from p2pagent.losses import metrics
+from p2pagent.losses.likelihoods import (
+    BernoulliLikelihood,
+    GaussianLikelihood,
+    Likelihood,
+    PoissonLikelihood,
+)
+from p2pagent.losses.links import IdentityLink, LinkFunction, LogitLink, LogLink
+from p2pagent.losses.loss import Logistic, Loss, Poisson, Softmax, Squared
 
 
 @dataclass(frozen=True)
@@ -19,8 +22,10 @@ class Family:
     loss: Callable[[int], Loss]  # from the number of classes
     link: LinkFunction
     class_counts: range  # how many classes it takes; 0 for a regression
-    metric: Metric
+    measure: Callable[[Floats, Floats, Floats | None], metrics.Metrics]  # scores, targets, weights
     estimator: str  # in sklearn.linear_model
+    likelihood: Likelihood | None = None  # for standard errors
+    target_range: tuple[float, float] = (-math.inf, math.inf)
 
     @property
     def has_classes(self) -> bool:
@@ -32,13 +37,34 @@ FAMILIES = {
         lambda classes: Logistic(),
         LogitLink(score_per_class=False),
         range(2, 3),
-        "accuracy",
+        metrics.of_logits,
         "LogisticRegression",
+        BernoulliLikelihood(),
     ),
     "softmax": Family(
-        Softmax, LogitLink(score_per_class=True), range(2, 2**31), "accuracy", "LogisticRegression"
+        Softmax,
+        LogitLink(score_per_class=True),
+        range(2, 2**31),
+        metrics.of_logits,
+        "LogisticRegression",
     ),
-    "squared": Family(lambda classes: Squared(), IdentityLink(), range(1), "rmse", "Ridge"),
+    "squared": Family(
+        lambda classes: Squared(),
+        IdentityLink(),
+        range(1),
+        metrics.of_numbers,
+        "Ridge",
+        GaussianLikelihood(),
+    ),
+    "poisson": Family(
+        lambda classes: Poisson(),
+        LogLink(),
+        range(1),
+        metrics.of_log_means,
+        "PoissonRegressor",
+        PoissonLikelihood(),
+        (0, MAX_COUNT),
+    ),
 }
 
 
@@ -46,9 +72,3 @@ def default_loss(classes: int) -> str:
     """The first loss that takes this many classes. One class counts as two."""
     count = 2 if classes == 1 else classes
     return next(name for name, family in FAMILIES.items() if count in family.class_counts)
-
-
-def measure(metric: Metric, predicted: Floats | Integers, targets: Floats | Integers) -> float:
-    if metric == "accuracy":
-        return float(np.mean(predicted == targets))
-    return math.sqrt(np.mean((predicted - targets) ** 2))

@@ -16,6 +16,8 @@ from p2pagent.arrays import Floats
 from p2pagent.losses.links import softmax
 from p2pagent.optim.double_double import ROUNDOFF, DoubleDouble
 
+_HIGHEST_SCORE = 50.0  # The logarithm of the largest count is 35.
+
 
 class Loss(Protocol):
     outputs: int
@@ -24,21 +26,22 @@ class Loss(Protocol):
     is_shift_invariant: bool  # whether it depends only on score − target
     contrast_error: float  # the relative error of `coefficients`, and of the norm that it keeps
 
-    def evaluate(self, scores: Floats, targets: Floats) -> tuple[float, Floats]:
-        """The sum over the rows, and its gradient in the scores."""
+    def evaluate(self, scores: Floats, targets: Floats) -> tuple[Floats, Floats]:
+        """Each row's loss, and its gradient in the scores."""
 
-    def precise_slopes(
-        self, scores: DoubleDouble, targets: Floats, offset: float
-    ) -> tuple[DoubleDouble, Floats]:
-        """The gradient in the scores, which lack `offset`. It is that of scores which rounding
-        has moved, and the second array bounds that move for each row.
+    def precise_slopes(self, scores: DoubleDouble, targets: Floats) -> tuple[DoubleDouble, Floats]:
+        """The gradient in the scores. It is that of scores which rounding has moved, and the
+        second array bounds that move for each row.
         """
+
+    def fitting_scores(self, targets: Floats) -> Floats:
+        """About the score that fits each row, where that can be far from zero; else zeros."""
 
     def margins(self, scores: Floats, targets: Floats) -> Floats:
         """Along a move of the scores with no negative margin, the loss falls for ever."""
 
     def absent(self, targets: Floats) -> int:
-        """The classes with no row, as bits."""
+        """The classes with no row, as bits. For counts, 1 if none is above zero."""
 
     def traces(self, scores: Floats) -> Floats:
         """The trace of each row's Hessian in the scores."""
@@ -57,6 +60,9 @@ class _OneOutput:
     outputs = 1
     is_shift_invariant = False
     contrast_error = 0.0
+
+    def fitting_scores(self, targets: Floats) -> Floats:
+        return np.zeros(len(targets))
 
     def traces(self, scores: Floats) -> Floats:
         return np.ones(len(scores))
@@ -78,15 +84,15 @@ class Squared(_OneOutput):
     is_shift_invariant = True
     self_concordance = 0.0
 
-    def evaluate(self, scores: Floats, targets: Floats) -> tuple[float, Floats]:
+    def evaluate(self, scores: Floats, targets: Floats) -> tuple[Floats, Floats]:
         errors = scores - targets[:, None]
-        return float(np.vdot(errors, errors)) / 2, errors
+        return errors[:, 0] ** 2 / 2, errors
 
-    def precise_slopes(
-        self, scores: DoubleDouble, targets: Floats, offset: float
-    ) -> tuple[DoubleDouble, Floats]:
-        errors = scores + DoubleDouble.sum_of(-targets[:, None], np.array(offset))
-        return errors, np.zeros(len(targets))
+    def precise_slopes(self, scores: DoubleDouble, targets: Floats) -> tuple[DoubleDouble, Floats]:
+        return scores + DoubleDouble.of(-targets[:, None]), np.zeros(len(targets))
+
+    def fitting_scores(self, targets: Floats) -> Floats:
+        return targets
 
     def margins(self, scores: Floats, targets: Floats) -> Floats:
         return -abs(scores)
@@ -101,15 +107,13 @@ class Logistic(_OneOutput):
     max_curvature = 0.25
     self_concordance = 1.0
 
-    def evaluate(self, scores: Floats, targets: Floats) -> tuple[float, Floats]:
+    def evaluate(self, scores: Floats, targets: Floats) -> tuple[Floats, Floats]:
         signs = 2 * targets[:, None] - 1
         margins = signs * scores
         losses = np.logaddexp(0, -margins)
-        return float(losses.sum()), signs * np.expm1(-losses)
+        return losses[:, 0], signs * np.expm1(-losses)
 
-    def precise_slopes(
-        self, scores: DoubleDouble, targets: Floats, offset: float
-    ) -> tuple[DoubleDouble, Floats]:
+    def precise_slopes(self, scores: DoubleDouble, targets: Floats) -> tuple[DoubleDouble, Floats]:
         signs, odds = 2 * targets[:, None] - 1, np.exp(-abs(scores.high))
         misses = np.where(signs * scores.high > 0, odds, 1) / (1 + odds)
         slopes = DoubleDouble.of(-signs * misses, 9 * ROUNDOFF * misses + 1e-300)
@@ -124,6 +128,39 @@ class Logistic(_OneOutput):
     def traces(self, scores: Floats) -> Floats:
         odds = np.exp(-np.abs(scores[:, 0]))
         return np.asarray(odds / (1 + odds) ** 2)
+
+
+class Poisson(_OneOutput):
+    """exp(score) − target × score.
+
+    Past _HIGHEST_SCORE it goes on as a parabola, so that a wild step overflows nothing. No proof
+    rests on that part: a slope there comes with an error that fails any check.
+    """
+
+    max_curvature = math.inf
+    self_concordance = 1.0
+
+    def evaluate(self, scores: Floats, targets: Floats) -> tuple[Floats, Floats]:
+        means, excess = self.traces(scores), np.maximum(scores[:, 0] - _HIGHEST_SCORE, 0)
+        losses = means * (1 + excess + excess**2 / 2) - targets * scores[:, 0]
+        return losses, (means * (1 + excess) - targets)[:, None]
+
+    def precise_slopes(self, scores: DoubleDouble, targets: Floats) -> tuple[DoubleDouble, Floats]:
+        means = self.traces(scores.high)[:, None]
+        errors = np.where(scores.high > _HIGHEST_SCORE, 1e90, 5 * ROUNDOFF * means + 1e-300)
+        return DoubleDouble.sum_of(means, -targets[:, None], errors), scores.high_error[:, 0]
+
+    def fitting_scores(self, targets: Floats) -> Floats:
+        return np.log(targets + 0.5)
+
+    def margins(self, scores: Floats, targets: Floats) -> Floats:
+        return np.where(targets[:, None] > 0, -abs(scores), -scores)
+
+    def absent(self, targets: Floats) -> int:
+        return int(not targets.any())
+
+    def traces(self, scores: Floats) -> Floats:
+        return np.exp(np.minimum(scores[:, 0], _HIGHEST_SCORE))
 
 
 class Softmax:
@@ -147,21 +184,22 @@ class Softmax:
         # An entry is off by 2 roundoffs, a product by `classes` more, and ‖|contrasts|‖ ≤ √classes.
         self.contrast_error = (classes + 6) * math.sqrt(classes) * ROUNDOFF
 
-    def evaluate(self, scores: Floats, targets: Floats) -> tuple[float, Floats]:
+    def evaluate(self, scores: Floats, targets: Floats) -> tuple[Floats, Floats]:
         logits = self._contrasts.T @ scores.T  # A row for each class, along which numpy is quick.
         logits -= logits.max(axis=0)
         errors = np.exp(logits)
         totals, labels = errors.sum(axis=0), (targets.astype(np.intp), np.arange(len(scores)))
         errors /= totals
         errors[labels] -= 1
-        return float((np.log(totals) - logits[labels]).sum()), (self._contrasts @ errors).T
+        return np.log(totals) - logits[labels], (self._contrasts @ errors).T
+
+    def fitting_scores(self, targets: Floats) -> Floats:
+        return np.zeros(len(targets))
 
     def _probabilities(self, scores: Floats) -> Floats:
         return softmax(scores @ self._contrasts)
 
-    def precise_slopes(
-        self, scores: DoubleDouble, targets: Floats, offset: float
-    ) -> tuple[DoubleDouble, Floats]:
+    def precise_slopes(self, scores: DoubleDouble, targets: Floats) -> tuple[DoubleDouble, Floats]:
         errors = self._probabilities(scores.high)
         labels = np.arange(len(errors)), targets.astype(np.intp)
         errors[labels] = 0

@@ -4,14 +4,14 @@ The flat weights are a matrix (outputs, features), row by row. An intercept is a
 is always 1, and that l2 leaves out.
 """
 
-from collections.abc import Sequence
-from functools import cached_property, partial
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from p2pagent import heuristics
 from p2pagent.arrays import Floats, Integers
-from p2pagent.losses.loss import Loss
+from p2pagent.losses.rows import RowLoss
 from p2pagent.models.design import DesignMatrix, WeightedGram
 from p2pagent.models.linear_summary import LinearSummarizer
 from p2pagent.models.single_precision import Evaluator, evaluator_for
@@ -27,58 +27,60 @@ class LinearObjective:
 
     def __init__(
         self,
-        loss: Loss,
+        row_loss: RowLoss,
         design: DesignMatrix,
-        targets: Floats,
         l2: float,
         basis: Basis,
         *,
         mean: bool,
-        unused: Sequence[int] = (),
+        held: Sequence[int] = (),
     ) -> None:
-        """`targets` are the user's. With `mean`, the loss is divided by the number of rows.
+        """With `mean`, the loss is divided by the number of rows.
 
-        The `unused` columns are zero at every site. Even without l2, their weights are held at 0.
+        No site's rows tell the weights of the `held` columns. Even without l2, those are 0.
         """
-        self.loss, self.basis, self._design = loss, basis, design
+        self.loss, self._row_loss = row_loss.loss, row_loss
+        self.basis, self._design = basis, design
         self.row_count, self._width = design.shape
-        self._targets = targets - basis.offset if basis.offset else targets
         self._factor = 1 / self.row_count if mean else 1.0
-        self.size = loss.outputs * self._width
-        self.form = form_for(loss.outputs, self._width)
-        shares = np.tile(basis.padded(basis.ridge, 0), loss.outputs)
+        self.size = self.loss.outputs * self._width
+        self.form = form_for(self.loss.outputs, self._width)
+        shares = np.tile(basis.padded(basis.ridge, 0), self.loss.outputs)
         self.unpenalized: Integers = np.flatnonzero(shares == 0)
         self._ridge = l2 * shares
         if not l2:
-            self._ridge.reshape(-1, self._width)[:, list(unused)] = 1
-        self._summarizer = LinearSummarizer(loss, basis, design, targets, self._factor, self._ridge)
+            self._ridge.reshape(-1, self._width)[:, list(held)] = row_loss.mean_weight
+        self._summarizer = LinearSummarizer(row_loss, basis, design, self._factor, self._ridge)
 
-    def _scores(self, w: Floats, batch: Integers | None = None) -> Floats:
+    def _products(self, w: Floats, batch: Integers | None = None) -> Floats:
         return self._design.times(w.reshape(-1, self._width), batch)
+
+    def scores(self, w: Floats) -> Floats:
+        return self._row_loss.scores(self._products(w))
 
     def start(self, random: "np.random.Generator | None") -> Floats:
         return np.zeros(self.size) if random is None else random.standard_normal(self.size)
 
     @cached_property
     def _evaluator(self) -> Evaluator:
-        most_curvature = self._factor * self.loss.max_curvature
+        most_curvature = self._factor * self._row_loss.usual_curvature
         return evaluator_for(self._design, self._ridge[: self._width] / most_curvature)
 
     def evaluate(self, w: Floats, batch: Integers | None = None) -> tuple[float, Floats]:
         if batch is None:
-            factor, loss = self._factor, partial(self.loss.evaluate, targets=self._targets)
+            factor, loss = self._factor, self._row_loss.evaluate
             value, gradient = self._evaluator.evaluate(w.reshape(-1, self._width), loss)
         else:
             factor = self._factor * self.row_count / len(batch)
-            value, slopes = self.loss.evaluate(self._scores(w, batch), self._targets[batch])
+            value, slopes = self._row_loss.evaluate(self._products(w, batch), batch)
             gradient = self._design.transposed_times(slopes, batch)
         shrink = self._ridge * w
         return factor * value + float(shrink @ w) / 2, factor * gradient.ravel() + shrink
 
     def curvature(self, w: Floats) -> Curvature:
         if self.form.width > self._width:
-            return self._whole_curvature(self._scores(w))
-        return self._block(self.loss.traces(self._scores(w)) / self.loss.outputs, self.form)
+            return self._whole_curvature(self.scores(w))
+        return self._block(self._row_loss.traces(self.scores(w)) / self.loss.outputs, self.form)
 
     def curvature_change(self, before: Floats, after: Floats) -> float:
         move = (after - before).reshape(-1, self._width)
@@ -86,21 +88,26 @@ class LinearObjective:
         return self.loss.self_concordance * float(np.sqrt(np.mean(moves**2)))
 
     def _whole_curvature(self, scores: Floats) -> Dense:
-        roots = (
-            root
-            for chunk, rows in self._design.chunks()
-            for root in self.loss.hessian_roots(scores[chunk], rows)
-        )
+        roots = self.hessian_roots(scores)
         least = np.kron(np.eye(self.loss.outputs), self._least_curvature * self._gram)
         hessian = sum((root.T @ root for root in roots), least)
         return Dense(self._factor * hessian + np.diag(self._ridge))
+
+    def hessian_roots(self, scores: Floats) -> Iterator[Floats]:
+        """Matrices A, such that the Hessian of the summed loss is Σ AᵀA."""
+        for chunk, rows in self._design.chunks():
+            yield from self.loss.hessian_roots(scores[chunk], self._row_loss.rooted(rows, chunk))
+
+    def _output_roots(self, w: Floats) -> Iterator[Floats]:
+        ones = self._row_loss.rooted(np.ones((self.row_count, 1)))
+        return self.loss.hessian_roots(self.scores(w), ones)
 
     @cached_property
     def _gram(self) -> Floats:
         return WeightedGram(self._design, np.ones(self.row_count)).matrix()
 
     def output_curvature(self, w: Floats) -> Floats:
-        roots = self.loss.hessian_roots(self._scores(w), np.ones((self.row_count, 1)))
+        roots = self._output_roots(w)
         least = self._least_curvature * self.row_count * np.eye(self.loss.outputs)
         return np.asarray(self._factor * sum((root.T @ root for root in roots), least))
 
@@ -108,8 +115,8 @@ class LinearObjective:
         self, w: Floats, contrasts: Floats, form: CurvatureForm
     ) -> list[Curvature]:
         if form.width > self._width:
-            return [self._whole_curvature(self._scores(w))]
-        roots = self.loss.hessian_roots(self._scores(w), np.ones((self.row_count, 1)))
+            return [self._whole_curvature(self.scores(w))]
+        roots = self._output_roots(w)
         curvatures = np.asarray(sum((contrasts @ root.T) ** 2 for root in roots))
         return [self._block(of_rows, form) for of_rows in curvatures]
 
@@ -120,13 +127,14 @@ class LinearObjective:
 
     @property
     def _least_curvature(self) -> float:
-        return heuristics.LEAST_CURVATURE * self.loss.max_curvature
+        return heuristics.LEAST_CURVATURE * self._row_loss.usual_curvature
 
     def smoothness(self, batch_size: int | None = None) -> float:
         def gram_times(vector: Floats) -> Floats:
-            return self._design.transposed_times(self._design.times(vector))
+            return self._design.transposed_times(curvatures * self._design.times(vector))
 
-        top = self._factor * self.loss.max_curvature * largest_eigenvalue(gram_times, self._width)
+        curvatures = self._row_loss.most_curvatures()
+        top = self._factor * largest_eigenvalue(gram_times, self._width)
         trace = self.hessian_estimate(self.start(None), self.unpenalized).trace if batch_size else 0
         return top + float(self._ridge.max()) + trace / (batch_size or 1)
 
@@ -134,10 +142,10 @@ class LinearObjective:
         return self._summarizer.at(w, coordinates)
 
     def hessian_estimate(self, w: Floats, coordinates: Integers) -> HessianSummary:
-        return self._summarizer.hessian(self._scores(w), coordinates, 0.0)
+        return self._summarizer.hessian(self.scores(w), coordinates, 0.0)
 
     def margins(self, direction: Floats) -> Floats:
-        return self.loss.margins(self._scores(direction), self._targets)
+        return self.loss.margins(self._products(direction), self._row_loss.targets)
 
     def rounding(self, w: Floats) -> float:
         return self.basis.rounding(w) + self.loss.contrast_error * self.basis.stretched(w)

@@ -8,6 +8,7 @@ import numpy as np
 
 from p2pagent.arrays import Floats, Integers
 from p2pagent.losses.loss import Loss
+from p2pagent.losses.rows import RowLoss
 from p2pagent.models.design import DesignMatrix
 from p2pagent.optim.basis import Basis
 from p2pagent.optim.certificate.hessian_block import HessianBlock
@@ -19,24 +20,23 @@ _ALLOWANCE = 1e-6  # of the Hessian: covers each relative rounding that no cance
 
 @dataclass(frozen=True)
 class LinearSummarizer:
-    loss: Loss
+    row_loss: RowLoss
     basis: Basis
     design: DesignMatrix
-    targets: Floats  # the user's
     factor: float  # of the loss
     ridge: Floats  # of each weight
+
+    @property
+    def loss(self) -> Loss:
+        return self.row_loss.loss
 
     def at(self, w: Floats, coordinates: Integers) -> GradientSummary:
         whole = len(coordinates) == len(w)
         gradient, scores, drifts = self._loss_gradient(w, with_drift=whole)
         hessian = self.hessian(scores, coordinates, self._hessian_error(float(drifts.max())))
-        absent = self.loss.absent(self.targets) if self.basis.intercept else 0
-        score_error = (
-            0.0 if whole else 1.01 * self.factor * self.loss.max_curvature * drifts @ drifts
-        )
-        return GradientSummary(
-            gradient + self._ridge_gradient(w), hessian, absent, float(score_error)
-        )
+        absent = self.loss.absent(self.row_loss.targets) if self.basis.intercept else 0
+        energy = 0.0 if whole else 1.01 * self.factor * self.row_loss.drift_energy(scores, drifts)
+        return GradientSummary(gradient + self._ridge_gradient(w), hessian, absent, energy)
 
     def _hessian_error(self, drift: float) -> float:
         """How much a row's Hessian can change, relatively, while its scores move this far."""
@@ -51,13 +51,14 @@ class LinearSummarizer:
         scores, drifts = [], []
 
         def slopes_at(exact: DoubleDouble, chunk: slice) -> DoubleDouble:
-            slopes, drift = self.loss.precise_slopes(exact, self.targets[chunk], self.basis.offset)
-            scores.append(exact.high)
+            rounded, slopes, drift = self.row_loss.precise_slopes(exact, chunk)
+            scores.append(rounded)
             drifts.append(drift)
             if not (with_drift and drift.any()):
                 return slopes
             # A row's Hessian in its scores is below its trace.
-            curvatures = (1 + self._hessian_error(drift.max())) * self.loss.traces(exact.high)
+            traces = self.row_loss.traces(rounded, chunk)
+            curvatures = (1 + self._hessian_error(drift.max())) * traces
             return slopes.widened((curvatures * drift)[:, None])
 
         gradient = self.design.precise_gradient(w.reshape(-1, self.basis.width), slopes_at)
@@ -106,7 +107,7 @@ class LinearSummarizer:
         roots = (
             math.sqrt(self.factor) * root
             for chunk, rows in self.design.chunks(columns)
-            for root in self.loss.hessian_roots(scores[chunk], rows)
+            for root in self.loss.hessian_roots(scores[chunk], self.row_loss.rooted(rows, chunk))
         )
         block = HessianBlock.gram(roots, precise=precise) + HessianBlock.diagonal(ridge)
         # Each column of the roots A is off by a share r of its length. For any t,
@@ -127,7 +128,7 @@ class LinearSummarizer:
 
     def _trace(self, scores: Floats, columns: Integers) -> float:
         norms = self.design.squared_norms(self._rest_shares(columns))
-        return self.factor * float(self.loss.traces(scores) @ norms)
+        return self.factor * float(self.row_loss.traces(scores) @ norms)
 
     def _coupling(
         self, scores: Floats, columns: Integers, block: HessianBlock, trace: float
@@ -135,6 +136,7 @@ class LinearSummarizer:
         """Above BᵀB, for the Hessian B from the block's coordinates to the rest, relative to l2."""
         outputs, (count, _) = self.loss.outputs, self.design.shape
         covered = np.concatenate([rows for _, rows in self.design.chunks(columns)])
+        covered = self.row_loss.weighted(covered)
         scales = self.factor * np.sqrt(self._rest_shares(columns))
         scales[columns] = 0
 

@@ -24,7 +24,7 @@ class Moments:
     means: Floats
     remainders: Floats  # what rounding took off the means
     deviations: Floats  # the columns' standard deviations
-    offset: float = 0.0  # the targets' mean, where an intercept can take it up
+    offset: float = 0.0  # the rows' usual score, where an intercept can take it up
     gaps: Integers | None = None  # the missing cells of each column, if any has one
 
     @classmethod

@@ -1,6 +1,7 @@
 """A user's own objective: loss = "package.module:factory"."""
 
 import importlib
+import inspect
 import math
 import sys
 from collections.abc import Mapping, Sequence
@@ -39,7 +40,24 @@ class OwnModel(Protocol):
     def loss_and_gradient(
         self, weights: Floats, rows: Floats, targets: Floats
     ) -> tuple[float, Floats]:
-        """Both summed over the rows, and without the l2 term."""
+        """Both summed over the rows, and without the l2 term. It may also take `sample_weight`."""
+
+
+def weighted_loss(
+    model: OwnModel, w: Floats, rows: Floats, targets: Floats, weights: Floats | None
+) -> tuple[float, Floats]:
+    """A model that takes no `sample_weight` is called once for each distinct weight."""
+    evaluate: Any = model.loss_and_gradient
+    if weights is None:
+        parts = [(1.0, evaluate(w.copy(), rows, targets))]
+    elif "sample_weight" in inspect.signature(evaluate).parameters:
+        parts = [(1.0, evaluate(w.copy(), rows, targets, sample_weight=weights))]
+    else:
+        order = weights.argsort(kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(weights[order])) + 1)
+        parts = [(weights[at[0]], evaluate(w.copy(), rows[at], targets[at])) for at in groups]
+    value = sum(share * float(each) for share, (each, _) in parts)
+    return value, np.asarray(sum(share * np.asarray(each, np.float64) for share, (_, each) in parts))
 
 
 def load_model(
@@ -91,10 +109,10 @@ class OwnObjective:
     is_convex = False
 
     def __init__(
-        self, model: OwnModel, rows: Floats, targets: Floats, l2: float, *, seed: int, mean: bool
+        self, model: OwnModel, rows: Floats, targets: Floats, l2: float, *, seed: int, mean: bool, weights: Floats | None = None,
     ) -> None:
         self.model = model
-        self._rows, self._targets, self._l2 = rows, targets, l2
+        self._rows, self._targets, self._weights, self._l2 = rows, targets, weights, l2
         self._factor = 1 / len(rows) if mean else 1.0
         self.row_count = len(rows)
         self.unpenalized: Integers = np.zeros(0, np.int64)
@@ -123,11 +141,11 @@ class OwnObjective:
 
     def evaluate(self, w: Floats, batch: Integers | None = None) -> tuple[float, Floats]:
         chosen = slice(None) if batch is None else batch
-        rows = self._rows[chosen]
+        rows, targets = self._rows[chosen], self._targets[chosen]
+        weights = None if self._weights is None else self._weights[chosen]
         factor = self._factor * self.row_count / len(rows)
         try:
-            value, gradient = self.model.loss_and_gradient(w.copy(), rows, self._targets[chosen])
-            value, gradient = float(value), np.asarray(gradient, np.float64)
+            value, gradient = weighted_loss(self.model, w, rows, targets, weights)
         except Exception as error:
             raise TrainingError(f"loss_and_gradient raised {error!r}") from error
         if gradient.shape != w.shape:

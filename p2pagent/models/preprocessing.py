@@ -56,10 +56,12 @@ class Centering:
 
     intercept: bool
     is_allowed: bool
+    is_wanted: bool = False  # whatever the columns are
     moves_optimum = False
 
     def is_needed(self, rows: Rows, targets: Floats) -> bool:
-        return self.is_allowed and any(map(self._is_ill_scaled, (rows, targets[:, None])))
+        is_ill_scaled = map(self._is_ill_scaled, (rows, targets[:, None]))
+        return self.is_allowed and (self.is_wanted or any(is_ill_scaled))
 
     def fit(self, moments: Moments) -> Basis:
         if not self.is_allowed:
@@ -94,3 +96,17 @@ class MeanImputation:
 
     def fit(self, moments: Moments) -> Basis:
         return self.then.fit(moments.imputed())
+
+
+@dataclass(frozen=True)
+class LevelCounting:
+    """Another preprocessing, for a task that learns from the moments which levels have no rows."""
+
+    then: Preprocessing
+    moves_optimum = True
+
+    def is_needed(self, rows: Rows, targets: Floats) -> bool:
+        return True
+
+    def fit(self, moments: Moments) -> Basis:
+        return self.then.fit(moments)

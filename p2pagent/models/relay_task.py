@@ -5,7 +5,7 @@ import numpy as np
 from p2pagent.arrays import Floats, Integers
 from p2pagent.config import Network
 from p2pagent.data.table import Table
-from p2pagent.losses.families import Metric
+from p2pagent.losses.metrics import Metrics
 from p2pagent.models.moments import Moments
 from p2pagent.models.own_loss import OwnModel
 from p2pagent.models.task import LinearTask, OwnTask, ScoringError, Task
@@ -23,11 +23,11 @@ class ZeroObjective:
 
     row_count = 0
 
-    def __init__(self, site: Objective, classes: int) -> None:
+    def __init__(self, site: Objective, absent: int) -> None:
         self.size, self.form, self.basis = site.size, site.form, site.basis
         self.unpenalized, self.is_convex = site.unpenalized, site.is_convex
         self._site = site
-        self._all_classes = (1 << min(classes, site.size + 1)) - 1
+        self._absent = absent
 
     def start(self, random: np.random.Generator | None) -> Floats:
         return self._site.start(random)
@@ -54,7 +54,7 @@ class ZeroObjective:
 
     def summarize(self, w: Floats, coordinates: Integers) -> GradientSummary:
         hessian = self.hessian_estimate(w, coordinates)
-        return GradientSummary(DoubleDouble.of(np.zeros_like(w)), hessian, self._all_classes)
+        return GradientSummary(DoubleDouble.of(np.zeros_like(w)), hessian, self._absent)
 
     def hessian_estimate(self, w: Floats, coordinates: Integers) -> HessianSummary:
         block = HessianBlock.diagonal(np.zeros(len(coordinates)))
@@ -76,7 +76,7 @@ class BlankTask(Task):
     def coefficients(self, vector: Floats) -> tuple[Floats, Floats]:
         return vector, np.zeros(())
 
-    def score(self, vector: Floats, table: Table) -> tuple[Metric, float]:
+    def score(self, vector: Floats, table: Table) -> Metrics:
         raise ScoringError("a relay has no rows")
 
 
@@ -96,8 +96,9 @@ class RelayTask(BlankTask):
         )
         self.keys, self._order, self.features = site.keys, site._order, site.features
         self.preprocessing, self.saved_basis = site.preprocessing, site.saved_basis
-        self.imputed_means = site.imputed_means
-        self.objective = ZeroObjective(site.objective, len(network.model.classes or ()))
+        self.imputed_means, self.held = site.imputed_means, site.held
+        loss = family and family.loss(len(network.model.classes or ()))
+        self.objective = ZeroObjective(site.objective, loss.absent(np.zeros(0)) if loss else 0)
 
     @property
     def needs_moments(self) -> bool:

@@ -1,25 +1,31 @@
 """A task: one agent's table as an objective over flat weights, and the way back to its model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from p2pagent.arrays import Floats, Integers, Rows, is_sparse
 from p2pagent.config import Network
-from p2pagent.config.names import name_key
 from p2pagent.data.coding import Coding
 from p2pagent.data.gaps import with_gaps_filled
 from p2pagent.data.table import Table
 from p2pagent.errors import InputError
-from p2pagent.limits import MAX_WEIGHTS
-from p2pagent.losses.families import Family, Metric, measure
+from p2pagent.limits import MAX_TERMS, MAX_WEIGHTS
+from p2pagent.losses import metrics
+from p2pagent.losses.families import Family
+from p2pagent.losses.metrics import Metrics
+from p2pagent.losses.rows import RowLoss
 from p2pagent.models.design import design_for, in_order
+from p2pagent.models.empty_levels import Inestimable, held_columns
+from p2pagent.models.inference import Fit, LikelihoodSums, triangle_of
 from p2pagent.models.linear import LinearObjective
 from p2pagent.models.moments import Moments
-from p2pagent.models.own_loss import OwnModel, OwnObjective, load_model
-from p2pagent.models.preprocessing import Centering, MeanImputation, Preprocessing, Standardization
+from p2pagent.models.own_loss import OwnModel, OwnObjective, load_model, weighted_loss
+from p2pagent.models.preprocessing import Centering, LevelCounting, MeanImputation, Preprocessing, Standardization
 from p2pagent.optim.basis import Basis
 from p2pagent.optim.objective import Objective
 
@@ -35,6 +41,19 @@ def task_for(network: Network, table: Table, moments: Moments | None = None) -> 
     return LinearTask(network, table, moments, family)
 
 
+def check_size(network: Network, features: int) -> None:
+    """Refuses a linear model with too many weights, for any run or for standard errors."""
+    model = network.model
+    outputs = model.family.loss(len(model.classes or ())).outputs if model.family else 1
+    if outputs * features > MAX_WEIGHTS:
+        raise InputError(f"the model has over {MAX_WEIGHTS:,} weights; use fewer features or classes")
+    if model.standard_errors and (terms := features + model.intercept) > MAX_TERMS:
+        raise InputError(
+            f"model.standard_errors: the model has {terms:,} terms, over the limit of {MAX_TERMS}, "
+            "as their covariance travels and is stored whole; use fewer columns, or do without"
+        )
+
+
 class Task(ABC):
     """What both kinds of model share. Columns are sorted by name, so sites may use any order."""
 
@@ -42,6 +61,7 @@ class Task(ABC):
     features: Sequence[str]  # in the order of the result's weights
     saved_basis: Basis | None = None  # for the result, unless `coefficients` has undone it
     imputed_means: Floats | None = None  # for the gaps, in the order of the weights
+    held: Mapping[int, Inestimable] = {}  # the columns whose weights no row can tell
 
     def __init__(
         self, network: Network, table: Table, moments: Moments | None, centering: Centering
@@ -93,7 +113,7 @@ class Task(ABC):
         return with_gaps_filled(table.rows, means)
 
     def _movable_targets(self) -> Floats:
-        """The targets if an intercept can take up their mean, and else zeros."""
+        """The scores that fit the rows if an intercept can take up their mean, and else zeros."""
         return np.zeros(len(self._table.targets))
 
     @abstractmethod
@@ -101,7 +121,23 @@ class Task(ABC):
         """The result's weights and intercept."""
 
     @abstractmethod
-    def score(self, vector: Floats, table: Table) -> tuple[Metric, float]: ...
+    def score(self, vector: Floats, table: Table) -> Metrics: ...
+
+    def likelihood(self, vector: Floats) -> LikelihoodSums:
+        """This agent's part of the sum for standard errors."""
+        return LikelihoodSums.of_no_rows(self.size)
+
+    def fit(self, sums: LikelihoodSums) -> Fit | None:
+        """From the network's sum, with the covariance in the order of the result's weights."""
+        family = self._network.model.family
+        if family is None or family.likelihood is None or not sums.rows:
+            return None
+        basis = self.objective.basis
+        fit = Fit.of(sums, family.likelihood, basis, list(self.held))
+        order = np.append(np.argsort(self._order), np.arange(len(self._order), basis.width))
+        if fit.covariance is None:
+            return fit
+        return replace(fit, covariance=fit.covariance[np.ix_(order, order)])
 
 
 class LinearTask(Task):
@@ -113,50 +149,61 @@ class LinearTask(Task):
         model, training = network.model, network.training
         # Moments tell neighbors as much as curvature does, and `rounds` is the paper's as written.
         may_center = training.share_curvature and training.schedule == "async"
-        super().__init__(network, table, moments, Centering(model.intercept, may_center))
         self._family, self._loss = family, family.loss(len(model.classes or ()))
-        if self._loss.outputs * len(self.keys) > MAX_WEIGHTS:
-            raise InputError(
-                f"the model has over {MAX_WEIGHTS:,} weights; use fewer features or classes"
+        # Where the curvature has no bound, that at the first weights has to be about right.
+        is_wanted = model.intercept and math.isinf(self._loss.max_curvature)
+        super().__init__(network, table, moments, Centering(model.intercept, may_center, is_wanted))
+        check_size(network, len(self.keys))
+        self.features, coding = table.features, Coding.of(network)
+        is_study = model.standard_errors or network.data.site_effect
+        if counts_levels := is_study and not network.l2 and bool(coding.indicators):
+            self.preprocessing = LevelCounting(self.preprocessing)
+        if moments is not None and not network.l2:
+            self.held = held_columns(
+                coding, self.keys, moments, intercept=model.intercept, levels=counts_levels
             )
-        self.features = table.features
         self._design = design_for(self._complete_rows(table), self._order, self._basis)
-        mean = model.reduction == "mean"
-        self.objective = LinearObjective(
-            self._loss,
+        self._row_loss = self._loss_on(table)
+        self.objective = self._linear = LinearObjective(
+            self._row_loss,
             self._design,
-            table.targets,
             network.l2,
             self._basis,
-            mean=mean,
-            unused=self._unused_columns(),
+            mean=model.reduction == "mean",
+            held=list(self.held),
         )
 
-    def _unused_columns(self) -> list[int]:
-        """The gap indicators of the categories that have no gap in the whole network."""
-        if self.imputed_means is None:
-            return []
-        keys = set(map(name_key, Coding(self._network.data, None).gap_indicators))
-        return [
-            at for at, key in enumerate(self.keys) if key in keys and not self.imputed_means[at]
-        ]
+    def _loss_on(self, table: Table) -> RowLoss:
+        return RowLoss(self._loss, table.targets, table.weights, table.offsets, self._basis.offset)
 
     def _movable_targets(self) -> Floats:
-        return self._table.targets * float(self._loss.is_shift_invariant and self._basis.intercept)
+        table = self._table
+        scores = self._loss.fitting_scores(table.targets)
+        return (scores if table.offsets is None else scores - table.offsets) * self._basis.intercept
 
     def coefficients(self, vector: Floats) -> tuple[Floats, Floats]:
         raw, width = self._basis.to_raw(vector), len(self.keys)
         weights, intercepts = raw[:, np.argsort(self._order)], raw[:, width:].sum(axis=1)
         return self._loss.coefficients(weights), self._loss.coefficients(intercepts)
 
-    def score(self, vector: Floats, table: Table) -> tuple[Metric, float]:
+    def score(self, vector: Floats, table: Table) -> Metrics:
         design = self._design
         if table is not self._table:
             design = design_for(self._complete_rows(table), self._order, self._basis)
-        outputs = design.times(vector.reshape(self._loss.outputs, -1)) + self._basis.offset
+        outputs = self._loss_on(table).scores(design.times(vector.reshape(self._loss.outputs, -1)))
         scores = self._loss.coefficients(outputs.T).T.reshape(len(outputs), -1)
-        metric = self._family.metric
-        return metric, measure(metric, self._family.link.predict(scores), table.targets)
+        return self._family.measure(scores, table.targets, table.weights)
+
+    def likelihood(self, vector: Floats) -> LikelihoodSums:
+        likelihood, targets = self._family.likelihood, self._table.targets
+        assert likelihood is not None
+        scores, weights = self._linear.scores(vector), self._row_loss.weighted(np.ones(len(targets)))
+        return LikelihoodSums(
+            len(targets),
+            float(weights @ likelihood.deviances(scores[:, 0], targets)),
+            likelihood.constant(targets, weights),
+            triangle_of(self._linear.hessian_roots(scores), self.size),
+        )
 
 
 class OwnTask(Task):
@@ -172,7 +219,7 @@ class OwnTask(Task):
         self._model = self._load_model()
         rows, mean = self._prepared(table), model.reduction == "mean"
         self.objective = OwnObjective(
-            self._model, rows, table.targets, network.l2, seed=seed, mean=mean
+            self._model, rows, table.targets, network.l2, seed=seed, mean=mean, weights=table.weights
         )
 
     def _load_model(self) -> OwnModel:
@@ -187,13 +234,14 @@ class OwnTask(Task):
     def coefficients(self, vector: Floats) -> tuple[Floats, Floats]:
         return np.asarray(vector, np.float64), np.zeros(())
 
-    def score(self, vector: Floats, table: Table) -> tuple[Metric, float]:
-        model, rows, targets = self._model, self._prepared(table), table.targets
-        metric: Metric = "rmse" if self._network.model.classes is None else "accuracy"
+    def score(self, vector: Floats, table: Table) -> Metrics:
+        model, rows, targets, weights = self._model, self._prepared(table), table.targets, table.weights
+        measure = metrics.of_numbers if self._network.model.classes is None else metrics.of_classes
         try:
             if not hasattr(model, "predict"):
-                return "loss", float(model.loss_and_gradient(vector, rows, targets)[0]) / len(rows)
+                total = len(rows) if weights is None else float(weights.sum())
+                return Metrics("loss", weighted_loss(model, vector, rows, targets, weights)[0] / total)
             predicted = np.asarray(model.predict(vector, rows)).reshape(targets.shape)
-            return metric, measure(metric, predicted, targets)
+            return measure(predicted, targets, weights)
         except (Exception, SystemExit) as error:
             raise ScoringError(" ".join(f"{type(error).__name__}: {error}".split())) from error

@@ -1,7 +1,7 @@
 """The coordinates that a linear model is trained in, and the map T back to the user's.
 
-Training sees the columns (x − means) / scales, and the targets less `offset`. So for weights w and
-an intercept b, the user's model has
+Training sees the columns (x − means) / scales, and adds `offset` to each score. So for weights w
+and an intercept b, the user's model has
 
     coefficients = w / scales        intercept = b + offset − coefficients · means.
 

@@ -11,10 +11,13 @@ Frames may be lost, repeated, reordered or cut off. Whether a neighbor is alive 
 to say, because a transport can answer heartbeats while an agent is deep in a step.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
 from p2pagent.arrays import Floats
+from p2pagent.models.empty_levels import Inestimable
+from p2pagent.models.inference import Fit
 
 Status = Literal["converged", "agreed", "partial", "limit", "stopped", "failed"]
 COMPLETE = ("converged", "agreed")  # All sites took part, and training came to its end.
@@ -48,6 +51,8 @@ class Outcome:
     missing: tuple[str, ...] = ()
     error_bound: float | None = None  # the proven distance from the optimum
     digest: str | None = None  # of the rows and the preprocessing that the model was checked on
+    culprits: Mapping[int, Inestimable] = field(default_factory=dict)  # the columns that stalled it
+    fit: Fit | None = None  # if standard errors were asked for
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ class Termination:
     wave: WaveId | None = None  # the check that gave the model, if there is one
     candidate: Candidate | None = None
     correction: Quantized | None = None
-    diagnosis: bytes = b""  # why the run stalled, as the check coded it
+    findings: bytes = b""  # as the check coded them: why it stalled, or the sums for standard errors
     run: bytes = bytes(RUN_BYTES)
     digest: bytes = bytes(DIGEST_BYTES)  # of the members' data
     moments: bytes = b""  # the pooled ones that the candidate is for, coded
@@ -59,7 +59,7 @@ class Termination:
             writer.vector(self.correction)
         if self.seen_member is not None:
             self.seen_member.write(writer)
-        return bytes(writer.raw(self.diagnosis))
+        return bytes(writer.raw(self.findings))
 
     @classmethod
     def decode(cls, body: bytes, agents: int, size: int) -> "Termination":

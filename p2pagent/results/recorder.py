@@ -11,9 +11,11 @@ from p2pagent.arrays import Floats, Integers
 from p2pagent.config import CodingSettings, Network
 from p2pagent.data.coding import Coding
 from p2pagent.data.table import Shard, Table
+from p2pagent.models.empty_levels import Inestimable
+from p2pagent.models.inference import Fit
 from p2pagent.models.task import ScoringError, Task
 from p2pagent.protocol.interface import Event, Outcome, Output
-from p2pagent.results.schema import Result, Sample, Score, Wire
+from p2pagent.results.schema import Inference, Result, Sample, Score, Wire
 
 _MOST_POINTS = 128
 _MOST_COORDINATES = 1024  # of a larger model, a random sample stands for the rest
@@ -41,6 +43,17 @@ def _sample(size: int) -> Integers:
     if size <= _MOST_COORDINATES:
         return np.arange(size)
     return np.random.default_rng(0).choice(size, _MOST_COORDINATES, replace=False)
+
+
+def _inference(fit: Fit) -> Inference:
+    covariance = None if fit.covariance is None else fit.covariance.tolist()
+    return Inference(**vars(fit) | {"covariance": covariance})
+
+
+def _inestimable(task: Task, outcome: Outcome) -> dict[str, Inestimable]:
+    causes = {**outcome.culprits, **task.held}
+    columns = task.columns if causes else []
+    return {columns[at]: cause for at, cause in causes.items()}
 
 
 class Recorder:
@@ -111,11 +124,14 @@ class Recorder:
             weights=weights.tolist(),
             intercept=intercept.tolist(),
             error_bound=outcome.error_bound,
+            inference=outcome.fit and _inference(outcome.fit),
+            inestimable=_inestimable(task, outcome),
             options=model.options,
             feature_means=scaling.means.tolist() if scaling else None,
             feature_scales=scaling.scales.tolist() if scaling else None,
             coding=None if coding == CodingSettings() else coding,
             imputed_means=self._imputed_means(task),
+            sites=Coding.of(self._network).sites,
             rows_used=len(self._shard.train.targets),
             rows_dropped=self._shard.dropped,
             train=None,
@@ -132,7 +148,7 @@ class Recorder:
     def _imputed_means(self, task: Task) -> dict[str, float] | None:
         if task.imputed_means is None:
             return None
-        indicators = set(Coding(self._network.data, None).indicators)
+        indicators = set(Coding.of(self._network).indicators)
         means = zip(task.columns, task.imputed_means.tolist(), strict=True)
         return {name: mean for name, mean in means if name not in indicators}
 
@@ -156,10 +172,8 @@ class Recorder:
         if table is None or not len(table.targets):
             return None
         with np.errstate(all="ignore"):
-            metric, value = trained.task.score(trained.vector, table)
-        if not math.isfinite(value):
-            return None
-        return Score(metric=metric, value=value, rows=len(table.targets))
+            metrics = trained.task.score(trained.vector, table)
+        return Score.of(metrics, len(table.targets), table.weights)
 
     def _history(self, vector: Floats) -> list[Sample]:
         final = vector[self._coordinates]

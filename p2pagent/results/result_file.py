@@ -54,6 +54,8 @@ class ResultFile:
         earlier = self.earlier
         if earlier is None or result.simulated > earlier.simulated:
             return False
+        if earlier.inference and not result.inference:
+            return False
         if earlier.digest is None:
             rank = BEST_FIRST.index
             return earlier.run == result.run and rank(result.status) <= rank(earlier.status)

@@ -1,11 +1,16 @@
 """The result file. docs/reference/results.md explains each field."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
 from p2pagent.config import CodingSettings, Label
+from p2pagent.arrays import Floats
+from p2pagent.losses.metrics import Metric, Metrics
+from p2pagent.models.empty_levels import Inestimable
 from p2pagent.protocol.interface import Status
 
 FORMAT_VERSION = 2
@@ -52,11 +57,36 @@ class Wire(LinkTraffic):
 
 
 class Score(_Record):
-    """Accuracy for classes, root mean squared error for the squared loss, else the mean loss."""
+    """How well the model fits some rows, each counted by its weight."""
 
-    metric: Literal["accuracy", "rmse", "loss"]
+    metric: Metric
     value: float
     rows: int
+    weight: float | None = None  # of the rows together, if they have weights
+    log_loss: float | None = None
+    auc: float | None = None
+    r2: float | None = None
+
+    @classmethod
+    def of(cls, metrics: Metrics, rows: int, weights: Floats | None) -> "Score | None":
+        """None if the main figure is not finite."""
+        figures = {
+            key: value
+            for key, value in asdict(metrics).items()
+            if not isinstance(value, float) or math.isfinite(value)
+        }
+        weight = None if weights is None else float(weights.sum())
+        return cls(**figures, rows=rows, weight=weight) if "value" in figures else None
+
+
+class Inference(_Record):
+    """What standard errors rest on, over the rows of all the sites in the model."""
+
+    rows: int
+    deviance: float
+    aic: float | None
+    dispersion: float | None
+    covariance: list[list[float]] | None  # of `weights`, and then of the intercept if there is one
 
 
 class Sample(_Record):
@@ -88,6 +118,8 @@ class Result(_Record):
     weights: list[float] | list[list[float]]
     intercept: float | list[float]
     error_bound: float | None
+    inference: Inference | None = None  # if standard errors were asked for
+    inestimable: dict[str, Inestimable] = {}  # the features whose weights mean nothing, and why
 
     # For a user's own loss: what its factory was given, and what was done to the rows first.
     options: dict[str, object] = {}
@@ -97,9 +129,10 @@ class Result(_Record):
     # How a table's cells become the features. A table of plain numbers has no coding.
     coding: CodingSettings | None = None
     imputed_means: dict[str, float] | None = None
+    sites: list[str] = []  # the levels of a site effect
 
     rows_used: int | None = None  # for training; None in version 1
-    rows_dropped: int = 0  # for their gaps
+    rows_dropped: int = 0  # for their gaps, or their weight of 0
     train: Score | None = None
     test: Score | None = None
     steps: int

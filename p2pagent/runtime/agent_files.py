@@ -49,6 +49,8 @@ class AgentFiles:
         reached = found.tolerance or result.error_bound
         if reached is None or reached > self._network.training.tolerance:
             return None
+        if self._network.model.standard_errors and result.inference is None:
+            return None
         if result.steps < self._network.steps_of(result.agent):
             return None
         run_record = found.run_record or RunRecord(bytes(RUN_BYTES), 0)  # Version 1 has no run.

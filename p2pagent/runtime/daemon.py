@@ -4,13 +4,15 @@ import contextlib
 import os
 import threading
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from p2pagent.agent.agent import Agent
 from p2pagent.agent.kinds import agent_class
 from p2pagent.config import Address, Network
 from p2pagent.data import Shard
+from p2pagent.data.disclosure import check_min_count
+from p2pagent.data.row_terms import why_dropped
 from p2pagent.monitoring.forecast import Forecaster
 from p2pagent.monitoring.screen import counted
 from p2pagent.monitoring.status import AgentStatus, current_status, writing_status
@@ -36,6 +38,7 @@ class Daemon(contextlib.AbstractContextManager["Daemon"]):
     Without `out` it touches no file. It installs no signal handler, so several can run in threads.
     `training.max_seconds` counts from `started`, a `time.monotonic`, or else from construction.
     `kind` makes the agent, and `on_outcome` is called right before a result is first stored.
+    `min_count` is the site's disclosure rule, which is checked before any socket is open.
     """
 
     def __init__(
@@ -53,9 +56,10 @@ class Daemon(contextlib.AbstractContextManager["Daemon"]):
         on_status: Callable[[AgentStatus], None] = lambda status: None,
         on_outcome: Callable[[], None] = lambda: None,
         kind: Callable[..., Agent] | None = None,
+        min_count: int | None = None,
     ) -> None:
         network.agent(name)
-        self._network, self._shard = network, shard
+        self._network, self._shard, self._min_count = network, shard, min_count
         self._on_event, self._on_status, self._on_outcome = on_event, on_status, on_outcome
         self._files: AgentFiles | None = None
         self._early_result: Result | None = None  # stored while its neighbors may still need it
@@ -79,6 +83,8 @@ class Daemon(contextlib.AbstractContextManager["Daemon"]):
                 run or os.urandom(RUN_BYTES),
                 self._files.run_record if self._files else None,
             )
+            if min_count is not None and len(shard.train.targets):
+                check_min_count(network, name, shard.train, self._agent.task.size, min_count)
             self._recorder = Recorder(network, shard, self._agent)
             self._transport = resources.enter_context(
                 Transport(network, name, self._agent.frame_limit, secret_key)
@@ -168,11 +174,18 @@ class Daemon(contextlib.AbstractContextManager["Daemon"]):
             text += f"; its result will be in {self._files.folder}"
         return Event("started", f"started; {text}")
 
-    def _rows_events(self) -> list[Event]:
-        if self._network.data.missing == "refuse" or self._network.agent(self._agent.name).relay:
-            return []
-        used, dropped = counted(len(self._shard.train.targets), "row"), self._shard.dropped
-        return [Event("rows", f"training on {used}; {dropped:,} dropped for gaps")]
+    def _rows_events(self) -> Iterator[Event]:
+        if not (rows := len(self._shard.train.targets)):
+            return
+        used, dropped, weights = counted(rows, "row"), self._shard.dropped, self._agent.task.size
+        if self._network.data.missing != "refuse" or dropped:
+            yield Event("rows", f"training on {used}; {dropped:,} {why_dropped(self._network.data)}")
+        if rows < weights and self._min_count is None and len(self._network.agents) > 1:
+            text = (
+                f"it has {used} for {weights:,} weights, so what it sends may give rows away to "
+                "its neighbors; `p2pagent agent --min-count 3` would refuse to"
+            )
+            yield Event("few_rows", text, warning=True)
 
     def _observe(self, now: float, output: Output) -> None:
         self._recorder.observe(now, output, self._transport.sent_ip_bytes)

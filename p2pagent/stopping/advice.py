@@ -11,6 +11,8 @@ from p2pagent.optim.certificate.diagnosis import Cause, Diagnosis
 def stall_advice(network: Network, diagnosis: Diagnosis, columns: Sequence[str]) -> str:
     """`columns` are the features in the order that the diagnosis counts them in."""
     match diagnosis.cause:
+        case Cause.ABSENT_CLASS if network.model.classes is None:
+            return "every count is 0, so there is no optimum: check data.label"
         case Cause.ABSENT_CLASS:
             return _absent_class(_named(diagnosis, [str(c) for c in network.model.classes or ()]))
         case Cause.SEPARATION:

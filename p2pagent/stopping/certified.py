@@ -3,6 +3,10 @@
 An agent that thinks it is close starts a convergence check. A check that fails tells every agent
 how much further its own disagreement has to fall before another is worth the bytes. When that stops
 helping, the root takes Newton steps (optim/certificate/newton.py), or ends with the cause.
+
+Standard errors need more than the tolerance. So where they are asked for, a proof is followed by a
+Newton step, and then by a last one that also sums the likelihood. That check proves the model
+again, so the model and its standard errors are about the same rows, whoever has left meanwhile.
 """
 
 import math
@@ -14,6 +18,7 @@ from p2pagent import heuristics
 from p2pagent.arrays import Floats
 from p2pagent.config import Network
 from p2pagent.errors import ProtocolError
+from p2pagent.models.inference import LikelihoodSums
 from p2pagent.models.task import Task
 from p2pagent.optim.certificate.certifier import Certificate, Certifier
 from p2pagent.optim.certificate.diagnosis import Cause, Diagnosis
@@ -24,9 +29,12 @@ from p2pagent.protocol.all_reduce import Membership
 from p2pagent.protocol.interface import Outcome
 from p2pagent.protocol.termination import Reason, Termination
 from p2pagent.stopping import outcomes
-from p2pagent.stopping.check import CheckKind, CheckRequest, ConvergenceCheck, FailedCheck
+from p2pagent.stopping.check import CheckKind, CheckRequest, ConvergenceCheck, Findings
 from p2pagent.stopping.rule import Iterate
 from p2pagent.stopping.timer import MOST_STALLS, CheckHistory, CheckTimer, Stage
+
+_NEGLIGIBLE_STEP = 1e-8  # in standard errors
+_MOST_LAST_CHECKS = 4  # Rounding can keep a step above that.
 
 
 class CertifiedStop:
@@ -48,6 +56,7 @@ class CertifiedStop:
         self._fineness = 1.0  # of the candidates
         self._search: NewtonSearch | None = None
         self._next_search: NewtonSearch | None = None  # It goes on once its broadcast is out.
+        self._proofs = 0  # in a row, with their root here
 
     @property
     def vector(self) -> Floats:
@@ -92,7 +101,7 @@ class CertifiedStop:
         return termination.model
 
     def outcome(self, termination: Termination) -> Outcome:
-        return outcomes.checked(self._network, termination, self._task.columns)
+        return outcomes.checked(self._network, termination, self._task)
 
     def _request(self) -> CheckRequest:
         """This agent's own check.
@@ -103,7 +112,7 @@ class CertifiedStop:
         timer, search = self._timer, self._search
         if search is not None:
             point, step = Quantized.of(search.point, 0), Quantized.of(search.step, 0)
-            return CheckRequest(CheckKind.NEWTON, point, step)
+            return CheckRequest(CheckKind.LAST if self._proofs > 1 else CheckKind.NEWTON, point, step)
         stalls = timer.history.stage == Stage.AT_FLOOR or self._has_stalled(timer.history)
         falls_back = self._fallback and (self._uses_fallback or stalls)
         kind = CheckKind.FALLBACK if falls_back else CheckKind.PLAIN
@@ -116,9 +125,30 @@ class CertifiedStop:
         self._uses_fallback = certifier is self._fallback
         if kind != CheckKind.PLAIN and not certifier.is_whole:
             raise ProtocolError("a check of a Hessian that is not shared")
+        if kind == CheckKind.LAST and not self._network.model.standard_errors:
+            raise ProtocolError("a sum for standard errors, which were not asked for")
         return certifier
 
-    def after_failure(self, failed: FailedCheck) -> CheckHistory | Diagnosis:
+    def likelihood(self, candidate: Floats) -> LikelihoodSums:
+        return self._task.likelihood(candidate)
+
+    def after_proof(self, found: Findings) -> CheckHistory | None:
+        if not self._network.model.standard_errors or self._is_precise(found):
+            return None
+        self._proofs += 1
+        return self._begin_search(found)
+
+    def _is_precise(self, found: Findings) -> bool:
+        """Whether the check summed the likelihood, at a point that a step would hardly move."""
+        if found.likelihood is None or found.certificate.step is None:
+            return False
+        fit = self._task.fit(found.likelihood)
+        length = float(np.linalg.norm(found.likelihood.triangle @ found.certificate.step))
+        unit = math.sqrt(fit.dispersion or math.inf) if fit else math.inf
+        return length <= _NEGLIGIBLE_STEP * unit or self._proofs > _MOST_LAST_CHECKS
+
+    def after_failure(self, failed: Findings) -> CheckHistory | Diagnosis:
+        self._proofs = 0
         if failed.step is None:
             return self._after_training(failed)
         if self._search is None or failed.disturbed:  # The costs may be of other agents now.
@@ -137,7 +167,7 @@ class CertifiedStop:
             history, heuristics.FALLBACK_MARGIN if self._uses_fallback else heuristics.MARGIN
         )
 
-    def _after_training(self, failed: FailedCheck) -> CheckHistory | Diagnosis:
+    def _after_training(self, failed: Findings) -> CheckHistory | Diagnosis:
         certificate, may_stall = failed.certificate, self._network.training.max_iterations is None
         before = CheckHistory() if failed.disturbed else self._timer.history
         stage = Stage.AT_FLOOR if self._is_at_floor(certificate) else Stage.TRAINING
@@ -192,7 +222,7 @@ class CertifiedStop:
             or (self._timer.is_stagnant and (self._certifier.is_whole or not unbounded))
         )
 
-    def _begin_search(self, failed: FailedCheck) -> CheckHistory:
+    def _begin_search(self, failed: Findings) -> CheckHistory:
         """From the candidate if it is known to be near. Far out, the loss may be all but flat."""
         anchor = step = np.zeros_like(failed.candidate)
         if math.isfinite(failed.certificate.bound) and failed.certificate.step is not None:

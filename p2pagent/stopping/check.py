@@ -21,6 +21,8 @@ from p2pagent.protocol.all_reduce import Membership, WaveId
 from p2pagent.protocol.termination import Reason, Termination
 from p2pagent.stopping.timer import CheckHistory
 from p2pagent.wire import Reader, Writer
+from p2pagent.models.inference import LikelihoodSums
+from p2pagent.wire.likelihood import read_likelihood, write_likelihood
 from p2pagent.wire.summaries import SummaryCode, encode_diagnosis, read_step, write_step
 
 
@@ -30,6 +32,7 @@ class CheckKind(IntEnum):
     PLAIN = 0
     FALLBACK = 2  # It sums the whole Hessian of a model for which the plain check does not.
     NEWTON = 3
+    LAST = 10  # A Newton step that also sums what standard errors need.
 
 
 @dataclass(frozen=True)
@@ -48,19 +51,20 @@ class CheckRequest:
         if (kind := reader.natural()) not in tuple(CheckKind):
             raise ProtocolError("a check of unknown kind")
         candidate = reader.vector(size)
-        step = reader.vector(size) if kind == CheckKind.NEWTON else None
+        step = reader.vector(size) if kind in (CheckKind.NEWTON, CheckKind.LAST) else None
         return cls(CheckKind(kind), candidate, step)
 
 
 @dataclass(frozen=True)
-class FailedCheck:
-    """What the root knows after a check that proved too little."""
+class Findings:
+    """What the root knows after a check."""
 
     candidate: Floats
     summary: GradientSummary
     step: StepSummary | None
     certificate: Certificate
     disturbed: bool  # some link has changed since the check before
+    likelihood: LikelihoodSums | None
 
 
 class CheckPolicy(Protocol):
@@ -69,7 +73,12 @@ class CheckPolicy(Protocol):
     @property
     def vector(self) -> Floats: ...
 
-    def after_failure(self, failed: FailedCheck) -> CheckHistory | Diagnosis:
+    def likelihood(self, candidate: Floats) -> LikelihoodSums: ...
+
+    def after_proof(self, found: Findings) -> CheckHistory | None:
+        """At the root: go on with this history, or else end."""
+
+    def after_failure(self, failed: Findings) -> CheckHistory | Diagnosis:
         """At the root: go on with this history, or end with this diagnosis."""
 
     def resume(self, history: CheckHistory) -> None: ...
@@ -93,11 +102,15 @@ class ConvergenceCheck:
         self._code = SummaryCode(len(self.candidate.integers), certifier.covered, certifier.agents)
         self._children: GradientSummary | None = None
         self._steps: list[StepSummary] = []
+        self._is_last = request.kind == CheckKind.LAST
+        self._likelihoods: list[LikelihoodSums] = []
 
     def add(self, reader: Reader) -> None:
         summary = self._code.read(reader)
         if self._step is not None:
             self._steps.append(read_step(reader))
+        if self._is_last:
+            self._likelihoods.append(read_likelihood(reader, self._code.size))
         self._children = summary if self._children is None else self._children + summary
 
     def _sums(self) -> tuple[GradientSummary, StepSummary | None]:
@@ -108,10 +121,14 @@ class ConvergenceCheck:
             return total, None
         return total, sum(self._steps, StepSummary.of(objective, candidate, self._step.values))
 
+    def _likelihood(self) -> LikelihoodSums:
+        return sum(self._likelihoods, self._policy.likelihood(self.candidate.values))
+
     def write_sum(self, writer: Writer, membership: Membership) -> Writer:
         summary, step = self._sums()
         if step is not None:
-            return write_step(self._code.write(writer, summary, 0.0), step)
+            write_step(self._code.write(writer, summary, 0.0), step)
+            return write_likelihood(writer, self._likelihood()) if self._is_last else writer
         sites = self._count_sites(membership.members)
         level = self._certifier.gradient_level(summary, sites) if sites else 0.0
         return self._code.write(writer, summary, level)
@@ -126,17 +143,21 @@ class ConvergenceCheck:
         bound = exponent_above(certificate.bound)
         model = wave, self.candidate, certificate.correction
         ended = Termination(Reason.PROVEN, membership.members, bound, *model)
-        if level_of(bound) > self._certifier.tolerance:
-            failed = FailedCheck(candidate, summary, step, certificate, membership.disturbed)
-            decision = self._policy.after_failure(failed)
-            if isinstance(decision, CheckHistory):
-                return decision.encode()
+        likelihood = self._likelihood() if self._is_last else None
+        found = Findings(candidate, summary, step, certificate, membership.disturbed, likelihood)
+        is_proven = level_of(bound) <= self._certifier.tolerance
+        decision = (self._policy.after_proof if is_proven else self._policy.after_failure)(found)
+        if isinstance(decision, CheckHistory):
+            return decision.encode()
+        if decision is not None:
             ended = self._stalled(ended, decision)
+        elif likelihood is not None:
+            ended = replace(ended, findings=bytes(write_likelihood(Writer(), likelihood)))
         self.termination = replace(ended, digest=membership.digest)
         return None
 
     def _stalled(self, ended: Termination, diagnosis: Diagnosis) -> Termination:
-        ended = replace(ended, reason=Reason.STALLED, diagnosis=encode_diagnosis(diagnosis))
+        ended = replace(ended, reason=Reason.STALLED, findings=encode_diagnosis(diagnosis))
         if self._step is None or self.candidate.integers.any():
             return ended
         # The search ended at zero, so the trained weights are the better model, though unproven.

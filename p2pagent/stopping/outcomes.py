@@ -1,7 +1,5 @@
 """The outcomes of training, in the user's words."""
 
-from collections.abc import Sequence
-
 from p2pagent.config import Network
 from p2pagent.config.checks import listed
 from p2pagent.errors import TrainingError
@@ -10,24 +8,37 @@ from p2pagent.protocol.interface import Outcome
 from p2pagent.protocol.termination import Reason, Termination
 from p2pagent.stopping.advice import failure_advice, stall_advice
 from p2pagent.wire.summaries import decode_diagnosis
+from p2pagent.wire import Reader
+from p2pagent.wire.likelihood import read_likelihood
+from p2pagent.models.task import Task
+from p2pagent.models.empty_levels import Inestimable
+from p2pagent.optim.certificate.diagnosis import Cause
+
+_INESTIMABLE: dict[Cause, Inestimable] = {Cause.COLLINEAR: "collinear", Cause.SEPARATION: "separation"}
 
 
-def checked(network: Network, termination: Termination, columns: Sequence[str]) -> Outcome:
+def checked(network: Network, termination: Termination, task: Task) -> Outcome:
     """The outcome of a run that a convergence check has ended."""
     outside, digest = network.graph.outside(termination.members), termination.digest.hex()
     missing = tuple(name for name in outside if not network.agents[name].relay)
     claim, bound = _claim(network, termination)
     if termination.reason == Reason.STALLED:
         reached = "" if bound is None else f"at {bound:.1e}, "
+        diagnosis, columns = decode_diagnosis(termination.findings), task.columns
         reason = (
             f"progress stopped {reached}before the tolerance {network.training.tolerance:g} was "
-            f"proven; {stall_advice(network, decode_diagnosis(termination.diagnosis), columns)}"
+            f"proven; {stall_advice(network, diagnosis, columns)}"
         )
-        return Outcome("limit", reason, 3, missing, bound, digest)
+        why = _INESTIMABLE.get(diagnosis.cause)
+        culprits = {at: why for at in diagnosis.culprits if why and at < len(columns)}
+        return Outcome("limit", reason, 3, missing, bound, digest, culprits)
+    fit = None
+    if network.model.standard_errors:
+        fit = task.fit(read_likelihood(Reader(termination.findings), task.size))
     if missing:
         reason = f"{claim}, without the data of {listed(missing)}"
-        return Outcome("partial", reason, 3, missing, bound, digest)
-    return Outcome("converged", claim, 0, (), bound, digest)
+        return Outcome("partial", reason, 3, missing, bound, digest, fit=fit)
+    return Outcome("converged", claim, 0, (), bound, digest, fit=fit)
 
 
 def _claim(network: Network, termination: Termination) -> tuple[str, float | None]:

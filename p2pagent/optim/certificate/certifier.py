@@ -13,7 +13,7 @@ within a factor 1 ± ε, the Newton step x − H⁻¹g is closer still, by the f
 
 Where rounding has moved the scores by δ, g is off by Xᵀ S δ, for the loss's curvature S. In the
 norm of H⁻¹ that is at most ‖δ‖_S, and it moves the optimum by at most ‖δ‖_S / √λ for any convex
-loss.
+loss. S need only hold within about δ of each score, which is what lets the Poisson loss in.
 
 Every input comes with a bound on its rounding:
 

@@ -72,7 +72,7 @@ class NewtonSearch:
         self._steps += 1
         if self._spreads is None:
             self._spreads = _spreads(block, self._basis)
-        overshot = is_far and not step.cost <= self._cost * (1 + _COST_ROUNDING)
+        overshot = is_far and not step.cost <= self._cost + abs(self._cost) * _COST_ROUNDING
         is_last = self._steps >= heuristics.NEWTON_STEPS or (
             certificate.step is None and not overshot
         )

@@ -33,7 +33,7 @@ class GradientSummary:
     gradient: DoubleDouble
     hessian: HessianSummary
     absent: int = 0  # the classes that have no row, as bits; only where that leaves no optimum
-    # Rounding moves the scores, by δ. This is Σ δ² × max_curvature, if `gradient` leaves it out.
+    # Rounding moves the scores, by δ. This is Σ δ² × curvature, if `gradient` leaves it out.
     score_error: float = 0.0
 
     def __add__(self, other: "GradientSummary") -> "GradientSummary":

@@ -1,0 +1,59 @@
+"""The columns of numbers that are no features: each row's weight and offset."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from p2pagent.arrays import Booleans, Floats
+from p2pagent.config import CodingSettings
+from p2pagent.config.checks import near_match
+from p2pagent.config.names import name_key
+from p2pagent.data.frame import Frame
+from p2pagent.data.source import Origin, quoted
+from p2pagent.data.sparse import dense, take_columns
+from p2pagent.limits import MAX_ROW_WEIGHT
+
+
+def with_row_terms(origin: Origin, frame: Frame, settings: CodingSettings) -> Frame:
+    """With those columns moved out of the features. Their gaps stay NaN."""
+    frame, weights = _split_off(origin, frame, settings.weight, "weight")
+    frame, offsets = _split_off(origin, frame, settings.offset, "offset")
+    if weights is not None:
+        is_odd = (weights > MAX_ROW_WEIGHT) | ((weights != 0) & (weights < 1 / MAX_ROW_WEIGHT))
+        for row in np.flatnonzero(is_odd)[:1]:
+            raise origin.error(
+                f"{weights[row]:g} cannot be a weight; give 0, or a number from "
+                f"{1 / MAX_ROW_WEIGHT:g} to {MAX_ROW_WEIGHT:g}",
+                int(frame.row_numbers[row]),
+                settings.weight,
+            )
+    return replace(frame, weights=weights, offsets=offsets)
+
+
+def has_offset(frame: Frame) -> Booleans:
+    """True for all rows if the frame needs none."""
+    return np.isfinite(np.zeros(len(frame.row_numbers)) if frame.offsets is None else frame.offsets)
+
+
+def has_weight(frame: Frame) -> Booleans:
+    return (np.ones(len(frame.row_numbers)) if frame.weights is None else frame.weights) > 0
+
+
+def why_dropped(settings: CodingSettings | None) -> str:
+    return f"dropped for gaps{' or a weight of 0' if settings and settings.weight else ''}"
+
+
+def _split_off(
+    origin: Origin, frame: Frame, name: str | None, role: str
+) -> tuple[Frame, Floats | None]:
+    if name is None:
+        return frame, None
+    keys = list(map(name_key, frame.features))
+    if name_key(name) not in keys:
+        fix = near_match(name, frame.features) if keys else "add it"
+        raise origin.error(f"has no column of numbers {quoted(name)} for the {role}; {fix}")
+    at, rows = keys.index(name_key(name)), frame.rows
+    others = [*range(at), *range(at + 1, len(keys))]
+    rest = rows[:, others] if isinstance(rows, np.ndarray) else take_columns(rows, [], others)
+    features = frame.features[:at] + frame.features[at + 1 :]
+    return replace(frame, features=features, rows=rest), dense(rows[:, [at]])[:, 0]

@@ -1,0 +1,76 @@
+"""Standard errors of an unpenalized linear model, from one precise sum over the sites.
+
+The Hessian is summed as the triangle R of a QR decomposition, so that it is RᵀR. That loses half as
+many digits to nearly collinear columns as a sum of the matrices would.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from p2pagent.arrays import Floats
+from p2pagent.losses.likelihoods import Likelihood
+from p2pagent.optim.basis import Basis
+
+
+@dataclass(frozen=True)
+class LikelihoodSums:
+    """What one site or several know of the likelihood at a model."""
+
+    rows: int
+    deviance: float
+    constant: float  # the part of the log-likelihood that no model changes
+    triangle: Floats  # R, in the coordinates of training
+
+    @classmethod
+    def of_no_rows(cls, size: int) -> "LikelihoodSums":
+        return cls(0, 0.0, 0.0, np.zeros((size, size)))
+
+    def __add__(self, other: "LikelihoodSums") -> "LikelihoodSums":
+        return LikelihoodSums(
+            self.rows + other.rows,
+            self.deviance + other.deviance,
+            self.constant + other.constant,
+            triangle_of([self.triangle, other.triangle], len(self.triangle)),
+        )
+
+
+def triangle_of(roots: Iterable[Floats], size: int) -> Floats:
+    """The upper triangle R with RᵀR = Σ rootᵀ root."""
+    triangle = np.zeros((size, size))
+    for root in roots:
+        triangle = np.linalg.qr(np.vstack([triangle, root]), mode="r")
+    return triangle
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What a study reports of a fit. A figure that the rows cannot give is None."""
+
+    rows: int
+    deviance: float
+    aic: float | None
+    dispersion: float | None
+    covariance: Floats | None  # of the user's coefficients, and then the intercept; 0 where held
+
+    @classmethod
+    def of(
+        cls, sums: LikelihoodSums, likelihood: Likelihood, basis: Basis, held: Sequence[int]
+    ) -> "Fit":
+        free = np.setdiff1d(np.arange(basis.width), held)
+        dispersion = likelihood.dispersion(sums.deviance, sums.rows - len(free))
+        aic = 2 * len(free) - 2 * likelihood.log_likelihood(sums.deviance, sums.constant, sums.rows)
+        triangle = triangle_of([sums.triangle[:, free]], len(free))
+        covariance = None
+        if dispersion > 0 and triangle.diagonal().all():
+            root = basis.restricted(np.arange(basis.width), 1)[:, free] @ np.linalg.inv(triangle)
+            covariance = dispersion * (root @ root.T)
+        is_finite = covariance is not None and np.isfinite(covariance).all()
+        covariance = covariance if is_finite else None
+        return cls(sums.rows, sums.deviance, _finite(aic), _finite(dispersion), covariance)
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
