@@ -23,7 +23,11 @@ def training_settings(network: Network, features: Sequence[str]) -> SettingsDige
         "data.missing": data.missing,
         "data.categories": _by_name(data.categories),
         "data.label_groups": _by_name(data.label_groups),
-        "data.weight, offset or site_effect": [bool(data.weight), bool(data.offset), data.site_effect],
+        "data.weight, offset or site_effect": [
+            bool(data.weight),
+            bool(data.offset),
+            data.site_effect,
+        ],
         "model.standard_errors": model.standard_errors,
         "training.schedule": [_schedule_name(network), *_rounds_settings(network)],
         "training.tolerance": training.tolerance,

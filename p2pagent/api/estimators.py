@@ -16,8 +16,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from p2pagent.api.in_process import run_round_robin
-from p2pagent.api.partition import local_network, partition_rows
-from p2pagent.api.saved import LinearModel, caveat, linear_model
+from p2pagent.api.partition import local_network, partition_rows, row_weights
 from p2pagent.arrays import Floats, Rows, is_sparse
 from p2pagent.data import MemoryBudget
 from p2pagent.data.shards import Matrix
@@ -25,7 +24,8 @@ from p2pagent.data.source import Origin
 from p2pagent.data.sparse import rows_from_scipy
 from p2pagent.errors import InputError
 from p2pagent.losses.families import default_loss
-from p2pagent.losses.links import logits, softmax
+from p2pagent.losses.links import log_softmax, logits, softmax
+from p2pagent.results.model import LinearModel, caveat, linear_model
 
 Edges = str | Sequence[tuple[int, int]]
 
@@ -44,13 +44,19 @@ class _NetworkModel(BaseEstimator):  # type: ignore[misc]
         return tags
 
     def _train(
-        self, rows: Rows, targets: Floats, site: ArrayLike | None, l2: float, **model: object
+        self,
+        rows: Rows,
+        targets: Floats,
+        weights: Floats | None,
+        site: ArrayLike | None,
+        l2: float,
+        **model: object,
     ) -> LinearModel:
         """Fits over the network. `l2` is that of the pooled problem."""
         self._check_parameters()
         if is_sparse(rows):
             rows = rows_from_scipy(Origin("X"), rows)
-        shards, self.sites_ = partition_rows(rows, targets, int(self.n_agents), site)
+        shards, self.sites_ = partition_rows(rows, targets, weights, int(self.n_agents), site)
         model |= {"l2": l2 / len(shards), "intercept": bool(self.fit_intercept)}
         network = local_network(list(shards), self.graph, model, float(self.tol))
         budget = MemoryBudget(network, shards)
@@ -58,6 +64,7 @@ class _NetworkModel(BaseEstimator):  # type: ignore[misc]
             budget.add(shard)
         self.results_ = run_round_robin(network, shards)
         self.ip_bytes_ = sum(result.wire.sent.ip_bytes for result in self.results_.values())
+        self.n_iter_ = np.array([max(result.steps for result in self.results_.values())])
         result = next(iter(self.results_.values()))
         if remark := next(filter(None, map(caveat, self.results_.values())), None):
             advice = "Here the tolerance is tol, and StandardScaler standardizes."
@@ -84,24 +91,40 @@ class NetworkClassifier(ClassifierMixin, _NetworkModel):  # type: ignore[misc]
 
     `graph` is a name, or pairs of agents' numbers. The weights end within `tol` of the optimum.
     Besides the usual attributes, `fit` sets `results_` (by agent), `sites_` (each agent's site)
-    and `ip_bytes_` (all that the agents sent).
+    and `ip_bytes_` (all that the agents sent). `n_iter_` holds the most steps that an agent took.
     """
 
     C: float = 1.0
 
-    def fit(self, X: Matrix, y: ArrayLike, site: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: Matrix,
+        y: ArrayLike,
+        site: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
         """With `site`, a label per row, each site is one agent, whatever `n_agents` is."""
         if not _number(self.C) > 0:
             raise InputError(f"C: found {self.C!r}; give a number above 0")
         rows, labels = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
         check_classification_targets(labels)
-        self.classes_, targets = np.unique(labels, return_inverse=True)
+        weights = row_weights(sample_weight, len(labels))
+        self.classes_ = np.unique(labels if weights is None else labels[weights > 0])
+        targets = np.searchsorted(self.classes_, labels)
         count = len(self.classes_)
         if count == 1:
-            raise InputError(f"y holds only one class, {labels[0]}; give rows of at least two")
+            raise InputError(
+                f"y holds only one class, {self.classes_[0]}; give rows of at least two"
+            )
         loss = default_loss(count)
         linear = self._train(
-            rows, targets.astype(float), site, 1 / float(self.C), loss=loss, classes=range(count)
+            rows,
+            targets.astype(float),
+            weights,
+            site,
+            1 / float(self.C),
+            loss=loss,
+            classes=range(count),
         )
         self.coef_, self.intercept_ = linear.weights, linear.intercepts
         return self
@@ -114,6 +137,9 @@ class NetworkClassifier(ClassifierMixin, _NetworkModel):  # type: ignore[misc]
     def predict_proba(self, X: Matrix) -> Floats:
         return softmax(logits(self._scores(X)))
 
+    def predict_log_proba(self, X: Matrix) -> Floats:
+        return log_softmax(logits(self._scores(X)))
+
     def predict(self, X: Matrix) -> NDArray[Any]:
         best = logits(self._scores(X)).argmax(axis=1)
         return np.asarray(self.classes_[best])
@@ -125,14 +151,23 @@ class NetworkRegressor(RegressorMixin, _NetworkModel):  # type: ignore[misc]
 
     alpha: float = 1.0
 
-    def fit(self, X: Matrix, y: ArrayLike, site: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: Matrix,
+        y: ArrayLike,
+        site: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
         """With `site`, a label per row, each site is one agent, whatever `n_agents` is."""
         if not 0 <= _number(self.alpha) < math.inf:
             raise InputError(f"alpha: found {self.alpha!r}; give a number, 0 or more")
         rows, targets = validate_data(
             self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True
         )
-        linear = self._train(rows, targets.astype(float), site, float(self.alpha), loss="squared")
+        weights = row_weights(sample_weight, len(targets))
+        linear = self._train(
+            rows, targets.astype(float), weights, site, float(self.alpha), loss="squared"
+        )
         self.coef_, self.intercept_ = linear.weights[0], float(linear.intercepts[0])
         return self
 

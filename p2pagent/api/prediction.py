@@ -4,16 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p2pagent.api.saved import linear_model
 from p2pagent.api.saved_coding import SavedCoding
 from p2pagent.arrays import Booleans, Floats, Integers, Rows
 from p2pagent.data import Frame, Source, read_frame, text_cell
 from p2pagent.data.delimited import csv_bytes
-from p2pagent.data.labels import class_positions, label_numbers
+from p2pagent.data.labels import check_range, label_numbers, targets_of
 from p2pagent.data.sparse import dense_blocks
 from p2pagent.errors import InputError
-from p2pagent.losses.families import FAMILIES, Metric, measure
+from p2pagent.losses import metrics
+from p2pagent.losses.families import FAMILIES
 from p2pagent.models.own_loss import load_model
+from p2pagent.results.model import linear_model
 from p2pagent.results.schema import Result, Score
 
 
@@ -21,6 +22,7 @@ from p2pagent.results.schema import Result, Score
 class Prediction:
     values: Floats | Integers  # numbers, or positions in the result's classes
     probabilities: Floats | None = None  # a column per class
+    scores: Floats | None = None  # of a linear model
 
 
 @dataclass(frozen=True)
@@ -31,20 +33,25 @@ class NewRows:
     usable: Booleans  # The others have gaps.
     rows: Rows  # the usable ones, with the model's features in its order
 
+    @property
+    def offsets(self) -> Floats | None:
+        return None if self.frame.offsets is None else self.frame.offsets[self.usable]
+
 
 def read_rows(saved: SavedCoding, source: Source) -> NewRows:
-    frame = read_frame(source, saved.columns)
+    frame = saved.prepared(source, read_frame(source, saved.columns))
     return NewRows(frame, *saved.encode(source, frame))
 
 
-def predict(result: Result, rows: Rows) -> Prediction:
+def predict(result: Result, rows: Rows, offsets: Floats | None = None) -> Prediction:
     """The model's predictions. For a user's own loss, this runs the code that the result names."""
     if result.loss not in FAMILIES:
         return _predict_own(result, rows)
     linear = linear_model(result)
     scores = rows @ linear.weights.T + linear.intercepts
+    scores = scores if offsets is None else scores + offsets[:, None]
     link = FAMILIES[result.loss].link
-    return Prediction(link.predict(scores), link.probabilities(scores))
+    return Prediction(link.predict(scores), link.probabilities(scores), scores)
 
 
 def _predict_own(result: Result, rows: Rows) -> Prediction:
@@ -69,19 +76,24 @@ def _predict_own(result: Result, rows: Rows) -> Prediction:
     return Prediction(values.astype(np.int64))
 
 
-def score(saved: SavedCoding, source: Source, new: NewRows, prediction: Prediction) -> Score | None:
-    """Accuracy or RMSE over the rows that have a label. InputError if one cannot be read."""
+def score(result: Result, source: Source, new: NewRows, prediction: Prediction) -> Score | None:
+    """Over the rows that have a label, each counted once. InputError if one cannot be read."""
     if new.frame.labels is None:
         return None
-    frame = saved.coding.with_labels_grouped(new.frame.take(new.usable))
-    kept = ~saved.coding.unlabeled(frame)
+    frame, classes = new.frame.take(new.usable), result.classes
+    kept = ~SavedCoding.of(result).coding.unlabeled(frame)
     if not kept.any():
         return None
-    frame, classes = frame.take(kept), saved.classes
-    metric: Metric = "accuracy" if classes else "rmse"
-    targets = class_positions(source, frame, classes) if classes else label_numbers(source, frame)
-    value = measure(metric, prediction.values[kept], targets)
-    return Score(metric=metric, value=value, rows=len(targets))
+    frame = frame.take(kept)
+    targets = targets_of(source, frame, classes) if classes else label_numbers(source, frame)
+    check_range(source, frame, targets, result.loss)
+    with np.errstate(all="ignore"):
+        if prediction.scores is not None:
+            found = FAMILIES[result.loss].measure(prediction.scores[kept], targets, None)
+        else:
+            measure = metrics.of_classes if classes else metrics.of_numbers
+            found = measure(prediction.values[kept].astype(float), targets, None)
+    return Score.of(found, len(targets), None)
 
 
 def predictions_csv(result: Result, new: NewRows, prediction: Prediction) -> bytes:

@@ -1,9 +1,7 @@
 """A saved result as a model: finding it, and loading it into scikit-learn."""
 
-import math
 import os
 import warnings
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,26 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p2pagent.arrays import Floats
-from p2pagent.config.schema import EXTERNAL
+from p2pagent.config.schema import CodingSettings
 from p2pagent.errors import InputError
 from p2pagent.losses.families import FAMILIES
 from p2pagent.losses.links import logits
-from p2pagent.protocol.interface import COMPLETE
 from p2pagent.results import Result, storage
-from p2pagent.results.result_file import BEST_FIRST
-from p2pagent.results.storage import MODEL_FILE
+from p2pagent.results.model import LinearModel, best_result, caveat, check_has_model, linear_model
 
 if TYPE_CHECKING:
-    from sklearn.linear_model import LogisticRegression, Ridge
+    from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
     from sklearn.pipeline import Pipeline
-
-
-@dataclass(frozen=True)
-class LinearModel:
-    """Scores are `rows @ weights.T + intercepts`: a column per class for softmax, else one."""
-
-    weights: Floats
-    intercepts: Floats
 
 
 def read_result(path: str | os.PathLike[str]) -> Result:
@@ -38,60 +26,16 @@ def read_result(path: str | os.PathLike[str]) -> Result:
     path = Path(path)
     if not path.is_dir():
         return storage.read_result(path)
-    return storage.read_agent_result(path) or min(storage.read_results(path).values(), key=_rank)
-
-
-def _rank(result: Result) -> tuple[bool, int, int, bool, float]:
-    bound = math.inf if result.error_bound is None else result.error_bound
-    is_blank = result.relay and result.digest is None
-    return is_blank, BEST_FIRST.index(result.status), len(result.missing), result.relay, bound
-
-
-def caveat(result: Result) -> str | None:
-    """A warning for whoever uses a result that did not converge."""
-    if result.status in COMPLETE:
-        return None
-    return f"the result of {result.agent} is {result.status}, not converged: {result.reason}"
-
-
-def check_has_model(result: Result) -> None:
-    if result.loss == EXTERNAL:
-        raise InputError(
-            f"the model of {result.agent} is in {MODEL_FILE} beside its result; load that in your "
-            "own program, with model.load_state_dict(safetensors.torch.load_file(path))"
-        )
-    if result.relay and not result.features:
-        raise InputError(
-            f"{result.agent} is a relay that ended before it learned the columns, so its result "
-            "holds no model; use the result of an agent with rows"
-        )
-
-
-def linear_model(result: Result) -> LinearModel:
-    """A built-in loss's weights as arrays. InputError if they do not fit the result's features."""
-    check_has_model(result)
-    classes, features = len(result.classes or ()), len(result.features)
-    family = FAMILIES[result.loss]
-    shape = (classes, features) if family.link.score_per_class else (features,)
-    try:
-        weights = np.array(result.weights, dtype=float)
-        intercepts = np.broadcast_to(np.array(result.intercept, dtype=float), shape[:-1])
-        if features and weights.shape == shape and classes in family.class_counts:
-            return LinearModel(weights.reshape(-1, features), intercepts.flatten())
-    except ValueError:
-        pass
-    raise InputError(
-        f"the result of {result.agent} ({result.status}) holds no {result.loss} model for its "
-        f"{features} features and {classes} classes; train again, and leave the file as it is"
-    )
+    return storage.read_agent_result(path) or best_result(storage.read_results(path).values())
 
 
 def load_estimator(
     source: str | os.PathLike[str] | Result,
-) -> "LogisticRegression | Ridge | Pipeline":
+) -> "LogisticRegression | PoissonRegressor | Ridge | Pipeline":
     """A fitted estimator for raw rows, from a result, its file, or a folder that holds it.
 
-    A model with categories, imputed means or missing codes comes as a pipeline that codes them.
+    A model with categories, imputed means, missing codes or a site effect comes as a pipeline that
+    codes them. scikit-learn knows no offset, so the predictions are those for an offset of 0.
     Only the fitted attributes are set: to call `fit` on it starts afresh, from the defaults.
     """
     from sklearn import linear_model as estimators
@@ -109,11 +53,15 @@ def load_estimator(
     estimator = getattr(estimators, FAMILIES[result.loss].estimator)()
     if result.classes:
         estimator.classes_, estimator.coef_, estimator.intercept_ = _by_sorted_class(result, linear)
-    else:
+    else:  # Only a fit sets a GLM's link.
+        estimator.fit([[0.0], [1.0]], [1.0, 1.0])
         estimator.coef_, estimator.intercept_ = linear.weights[0], float(linear.intercepts[0])
     estimator.n_features_in_ = len(result.features)
-    coding = result.coding
-    if coding and (coding.categories or coding.missing == "mean" or coding.missing_values):
+    coding = result.coding or CodingSettings()
+    if coding.offset:
+        remark = f"the estimator leaves out the offset {coding.offset!r}, and predicts as for 0"
+        warnings.warn(remark, stacklevel=2)
+    if coding.categories or coding.missing == "mean" or coding.missing_values or result.sites:
         return _with_coding(result, estimator)
     if any(name != f"x{at}" for at, name in enumerate(result.features)):
         estimator.feature_names_in_ = np.array(result.features, dtype=object)
@@ -126,7 +74,8 @@ def _with_coding(result: Result, estimator: object) -> "Pipeline":
     from p2pagent.api.saved_coding import SavedCoding
     from p2pagent.api.table_coder import TableCoder
 
-    return Pipeline([("coding", TableCoder(SavedCoding.of(result))), ("model", estimator)])
+    coder = TableCoder(SavedCoding.of(result).without_offset())
+    return Pipeline([("coding", coder), ("model", estimator)])
 
 
 def _by_sorted_class(result: Result, linear: LinearModel) -> tuple[NDArray[Any], Floats, Floats]:

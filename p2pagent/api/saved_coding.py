@@ -7,12 +7,14 @@ import numpy as np
 
 from p2pagent.arrays import Booleans, Rows
 from p2pagent.config import CodingSettings, Label
+from p2pagent.config.checks import near_match
 from p2pagent.config.names import name_key
 from p2pagent.data import Columns, Frame
-from p2pagent.data.coding import Coding
+from p2pagent.data.coding import SITE, Coding, at_site
 from p2pagent.data.gaps import rows_with_gaps, with_gaps_filled
 from p2pagent.data.source import Origin
 from p2pagent.errors import InputError
+from p2pagent.init.topology import agent_names
 from p2pagent.results import Result
 
 
@@ -23,25 +25,39 @@ class SavedCoding:
     classes: list[Label] | None
     features: tuple[str, ...]
     means: dict[str, float] | None
+    sites: tuple[str, ...] = ()  # the levels of a site effect
+    site: str | None = None  # of all new rows; otherwise they have a column for it
 
     @classmethod
     def of(cls, result: Result) -> "SavedCoding":
         settings, features = result.coding or CodingSettings(), tuple(result.features)
-        return cls(settings, result.label, result.classes, features, result.imputed_means)
+        saved = cls(settings, result.label, result.classes, features, result.imputed_means)
+        return replace(saved._with(weight=None), sites=tuple(result.sites))
+
+    def _with(self, **keys: object) -> "SavedCoding":
+        return replace(self, settings=self.settings.model_copy(update=keys))
+
+    def without_offset(self) -> "SavedCoding":
+        return self._with(offset=None)
+
+    def at_site(self, site: str) -> "SavedCoding":
+        if not self.sites:
+            raise InputError("--site: the model has no site effect; leave that flag out")
+        if name_key(site) not in map(name_key, self.sites):
+            raise InputError(f"--site: found {site!r}; {near_match(site, self.sites)}")
+        return replace(self, site=site)
 
     def with_columns(self, names: Sequence[str]) -> "SavedCoding":
         """For a table without a header whose columns are not those of training."""
-        return replace(self, settings=self.settings.model_copy(update={"columns": tuple(names)}))
+        return self._with(columns=tuple(names))
 
     def passing_gaps(self) -> "SavedCoding":
         """One that leaves a row with a gap unscored, where this one would refuse it."""
-        if self.settings.missing != "refuse":
-            return self
-        return replace(self, settings=self.settings.model_copy(update={"missing": "drop"}))
+        return self._with(missing="drop") if self.settings.missing == "refuse" else self
 
     @property
     def coding(self) -> Coding:
-        return Coding(self.settings, self.classes)
+        return Coding(self.settings, self.classes, self.sites)
 
     @property
     def numeric_features(self) -> tuple[str, ...]:
@@ -53,11 +69,26 @@ class SavedCoding:
     @property
     def columns(self) -> Columns:
         """The model's columns, and the labels as text if the table has them."""
-        columns, features = self.coding.columns(self.label), self.numeric_features
-        return replace(columns, numeric_label=False, optional_label=True, features=features)
+        return replace(
+            self.coding.columns(self.label),
+            numeric_label=False,
+            optional_label=True,
+            features=(*self.numeric_features, *filter(None, [self.settings.offset])),
+            group=SITE if self.sites and self.site is None else None,
+        )
+
+    def prepared(self, origin: Origin, frame: Frame) -> Frame:
+        """A frame that was read with `columns`, with its offsets apart and its sites named."""
+        if self.site is not None:
+            frame = at_site(frame, self.site)
+        elif (sites := frame.groups) is not None:
+            known = set(map(name_key, self.sites))
+            names = (s if name_key(s) in known else agent_names([s])[0] for s in sites.values)
+            frame = replace(frame, groups=sites.respelled(names))
+        return self.coding.prepared(origin, frame)
 
     def encode(self, origin: Origin, frame: Frame) -> tuple[Booleans, Rows]:
-        """Which rows can be scored, and their features in the model's order."""
+        """Which rows of a prepared frame can be scored, and their features in the model's order."""
         usable = self.coding.usable(origin, frame)
         if self.means is None:  # A run that ended early has none.
             usable &= ~rows_with_gaps(frame.rows)

@@ -29,7 +29,12 @@ class TableCoder(TransformerMixin, BaseEstimator):  # type: ignore[misc]
 
     @property
     def feature_names_in_(self) -> NDArray[Any]:
-        return np.array(self.saved.columns.chosen, dtype=object)
+        return np.array(self._inputs, dtype=object)
+
+    @property
+    def _inputs(self) -> tuple[str, ...]:
+        columns = self.saved.columns
+        return (*(columns.chosen or ()), *filter(None, [columns.group]))
 
     def get_feature_names_out(self, input_features: object = None) -> NDArray[Any]:
         return np.array(self.saved.features, dtype=object)
@@ -44,7 +49,7 @@ class TableCoder(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         elif arrays.matrix.ndim == 2:
             arrays = replace(arrays, names=self._names_for(arrays.matrix.shape[1]))
         frame = read_arrays(origin, arrays, replace(saved.columns, label=None))
-        usable, rows = saved.encode(origin, frame)
+        usable, rows = saved.encode(origin, saved.prepared(origin, frame))
         if not usable.all():
             positions = listed([str(at) for at in np.flatnonzero(~usable)], most=5)
             raise origin.error(
@@ -58,6 +63,6 @@ class TableCoder(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         choices = (
             settings.columns,
             unlabeled_names(settings, self.saved.label),
-            self.saved.columns.chosen,
+            self._inputs,
         )
         return next((list(names) for names in choices if names and len(names) == width), None)

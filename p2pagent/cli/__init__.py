@@ -23,6 +23,7 @@ _COMMANDS = {
     "status": "show a running agent",
     "summary": "print the summary of a finished run",
     "report": "write a finished run as one HTML page",
+    "coefficients": "print a linear model, with its standard errors if it has them",
     "predict": "score a table with a saved result",
     "export": "write a Docker Compose or Kubernetes deployment",
     "average": "average private vectors with the paper's Algorithm 1",

@@ -16,9 +16,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add_data_flags(parser)
     _add_graph_flags(parser)
     model = parser.add_argument_group("the model (by default, inferred from the labels)")
-    model.add_argument("--loss", help="logistic, softmax, squared, or package.module:factory")
+    model.add_argument(
+        "--loss", help="logistic, softmax, squared, poisson, or package.module:factory"
+    )
     _add_list(model, "--classes", "LABEL", "the labels of the whole network")
     model.add_argument("--l2", type=float, help="per agent (default: scikit-learn's C = 1)")
+    model.add_argument(
+        "--standard-errors", action="store_true", help="for intervals and p-values; sets --l2 0"
+    )
     add_table_flags(parser)
 
 
@@ -41,6 +46,9 @@ def _add_data_flags(parser: argparse.ArgumentParser) -> None:
     )
     _add_list(data, "--missing-values", "VALUE", "more spellings of a gap, such as -9")
     _add_list(data, "--label-groups", "CLASS=A,B", "labels that count as one class: ill=1,2,3")
+    data.add_argument("--weight", metavar="COLUMN", help="each row's weight")
+    data.add_argument("--offset", metavar="COLUMN", help="added to each row's score: log exposure")
+    data.add_argument("--site-effect", action="store_true", help="give each site its own intercept")
     split = data.add_mutually_exclusive_group()
     split.add_argument(
         "--split",
@@ -93,6 +101,8 @@ def execute(arguments: argparse.Namespace) -> int:
 
     arguments.sources = [table_source(Path(path), arguments) for path in arguments.data]
     arguments.columns = column_names(arguments.columns)
+    if arguments.standard_errors and arguments.l2 is None:
+        arguments.l2 = 0.0
     options = InitOptions(*(getattr(arguments, field.name) for field in fields(InitOptions)))
     with writing(arguments.folder, "init"):
         created = create_network(arguments.folder, options)

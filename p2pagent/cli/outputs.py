@@ -11,15 +11,24 @@ _WRONG_PLACE = {
     *(errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT, errno.ENOTDIR),
     *(errno.EEXIST, errno.EISDIR, errno.ENAMETOOLONG, errno.ELOOP),
 }
+_NOT_CSV = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet", ".npz", ".gz", ".zip")
 
 
-def check_replaceable(path: Path, opening: bytes, otherwise: str) -> None:
+def check_csv(path: Path, opening: bytes | tuple[bytes, ...], contents: str) -> None:
+    """Refuses a path that is named like another format, or that holds something else."""
+    if path.suffix.lower() in _NOT_CSV:
+        raise InputError(f"{path}: {contents} are CSV; give --out {path.with_suffix('.csv')}")
+    with writing(path):
+        check_replaceable(path, opening, f"holds no earlier {contents}")
+
+
+def check_replaceable(path: Path, opening: bytes | tuple[bytes, ...], otherwise: str) -> None:
     """Refuses a file that is not empty or earlier output, so that a typo cannot cost a table."""
     if not path.exists():
         return
     if path.is_file():
         with path.open("rb") as file:
-            if file.read(len(opening)) in (b"", opening):
+            if not (start := file.read(100)) or start.startswith(opening):
                 return
     raise InputError(f"{path}: exists, and {otherwise}; give --out a new file")
 

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from p2pagent.cli.arguments import add_table_flags, column_names, table_source
-from p2pagent.cli.outputs import check_replaceable, writing
+from p2pagent.cli.outputs import check_csv, writing
 from p2pagent.errors import InputError
 from p2pagent.files import write_atomically
 
@@ -12,8 +12,6 @@ if TYPE_CHECKING:
     from p2pagent.results.schema import Result
 
 EXAMPLE = "p2pagent predict results new-patients.csv --out predictions.csv"
-
-_NOT_CSV = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet", ".npz", ".gz", ".zip")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,31 +31,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="leave rows with gaps unscored, where training refused gaps",
     )
     parser.add_argument("--columns", nargs="+", metavar="NAME", help="for a table with no header")
+    parser.add_argument(
+        "--site", metavar="NAME", help="for a site effect, if the table has no column `site`"
+    )
     add_table_flags(parser)
 
 
 def execute(arguments: argparse.Namespace) -> int:
     from p2pagent.api.prediction import predict, predictions_csv, read_rows, score
-    from p2pagent.api.saved import caveat, check_has_model, read_result
+    from p2pagent.api.saved import read_result
     from p2pagent.api.saved_coding import SavedCoding
     from p2pagent.config.checks import listed
+    from p2pagent.reports.scores import further_scores
+    from p2pagent.results.model import caveat, check_has_model
 
     result = read_result(arguments.result)
     check_has_model(result)
     _check_consent(result, arguments.loss)
     if out := arguments.out:
-        if out.suffix.lower() in _NOT_CSV:
-            raise InputError(f"{out}: predictions are CSV; give --out {out.with_suffix('.csv')}")
-        with writing(out):
-            check_replaceable(out, b"row,prediction", "holds no earlier predictions")
+        check_csv(out, b"row,prediction", "predictions")
     print(f"using the result of {result.agent} ({result.status})", file=sys.stderr)
     if remark := caveat(result):
         print(f"warning: {remark}", file=sys.stderr)
     source = table_source(arguments.table, arguments)
     saved = SavedCoding.of(result)
     saved = saved.with_columns(column_names(arguments.columns)) if arguments.columns else saved
+    saved = saved.at_site(arguments.site) if arguments.site else saved
     new = read_rows(saved.passing_gaps() if arguments.missing else saved, source)
-    prediction = predict(result, new.rows)
+    prediction = predict(result, new.rows, new.offsets)
     text = predictions_csv(result, new, prediction)
     if out:
         with writing(out):
@@ -72,8 +73,10 @@ def execute(arguments: argparse.Namespace) -> int:
             file=sys.stderr,
         )
     try:
-        if found := score(saved, source, new, prediction):
+        if found := score(result, source, new, prediction):
             print(f"{found.metric} {found.value:.4g} on {found.rows} rows", file=sys.stderr)
+            if further := further_scores([found]):
+                print(", ".join(map(str, further)), file=sys.stderr)
     except InputError as error:
         print(f"warning: no score: {error}", file=sys.stderr)
     return 0

@@ -321,7 +321,7 @@ class Network(_Section):
         model = self.model
         if model.family is None or model.family.likelihood is None:
             known = listed([name for name, family in FAMILIES.items() if family.likelihood])
-            groups = ", or group the labels into two classes" if model.classes else ""
+            groups = ", or make two classes with data.label_groups" if model.classes else ""
             return f'the loss "{model.loss}" has none; use one of {known}{groups}'
         if model.l2 != 0:
             return "a penalty biases the estimates, so their intervals would mislead; set l2 = 0"

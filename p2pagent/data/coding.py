@@ -61,10 +61,14 @@ class Coding:
     def indicator_groups(self) -> dict[str, list[str]]:
         """For each category, by its reference level's name, the features that it becomes."""
         gap = [GAP_LEVEL] * self._imputes
-        levels = [(name, [*own, *gap]) for name, own in self._settings.categories.items()]
+        levels: list[tuple[str, list[Label]]] = [
+            (name, [*own, *gap]) for name, own in self._settings.categories.items()
+        ]
+        if self.sites:
+            levels.append((SITE, [*self.sites]))
         return {
             f"{name}={first}": [f"{name}={level}" for level in others]
-            for name, (first, *others) in [*levels, *[(SITE, [*self.sites])] * bool(self.sites)]
+            for name, (first, *others) in levels
         }
 
     @property

@@ -13,6 +13,8 @@ from p2pagent.data.source import Origin, Setting, TableError, quoted
 
 _REPEATED = -1
 _MOST_NAMES_COMPARED = 2_000
+_SPLIT_FIX = "name a column of the table to split by"
+_SITE_FIX = "add it with each row's site, for the site effect; `predict` also takes --site NAME"
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class Columns:
     label: str | None = None
     numeric_label: bool = False
     optional_label: bool = False
-    group: str | None = None  # a column of text to split by
+    group: str | None = None  # a column of text to split by, or with the sites of a site effect
     ignore: tuple[str, ...] = ()
     features: tuple[str, ...] | None = None  # just these, in this order; the rest is passed over
     classes: tuple[str, ...] = ()  # labels to expect, which help to tell the code page
@@ -69,7 +71,7 @@ def match_columns(origin: Origin, names: Sequence[str], columns: Columns) -> Col
     if columns.label is not None and (columns.label in header or not columns.optional_label):
         label = header.find_label(columns.label)
     if columns.group is not None:
-        group = header.find(columns.group, "name a column of the table to split by")
+        group = header.find(columns.group, _SPLIT_FIX if columns.features is None else _SITE_FIX)
     ignored = tuple(name for name in columns.ignore if name in header)
     _refuse_joined(origin, header, columns.ignore)
     needed = "the model needs it, so add it"

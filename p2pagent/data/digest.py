@@ -25,7 +25,11 @@ def digest_rows(table: Table, *, as_dense: bool = False) -> str:
         for integers in (rows.shape, rows.indptr, rows.indices):
             digest.update(np.ascontiguousarray(integers, dtype="<i8").data)
         digest.update(np.ascontiguousarray(rows.data, dtype="<f8").data)
-    for tag, values in ((b"", table.targets), (b"weights", table.weights), (b"offsets", table.offsets)):
+    for tag, values in (
+        (b"", table.targets),
+        (b"weights", table.weights),
+        (b"offsets", table.offsets),
+    ):
         if values is not None:
             digest.update(tag + np.ascontiguousarray(values, dtype="<f8").tobytes())
     return digest.hexdigest()

@@ -44,7 +44,10 @@ def _groups(network: Network, table: Table, least: int) -> Iterator[tuple[str, i
         yield from levels.items()
     numbers = table.rows[:, :first] if coding.indicators else table.rows
     known = rows - np.bincount(gap_cells(numbers)[1], minlength=first)
-    for counted, group in ((_rarer_value(numbers), "one of the two values of"), (known, "a value in")):
+    for counted, group in (
+        (_rarer_value(numbers), "one of the two values of"),
+        (known, "a value in"),
+    ):
         for column in np.flatnonzero((counted > 0) & (counted < min(least, rows))):
             yield f"{group} {quoted(table.features[column])}", int(counted[column])
 

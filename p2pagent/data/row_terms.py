@@ -19,15 +19,20 @@ def with_row_terms(origin: Origin, frame: Frame, settings: CodingSettings) -> Fr
     frame, weights = _split_off(origin, frame, settings.weight, "weight")
     frame, offsets = _split_off(origin, frame, settings.offset, "offset")
     if weights is not None:
-        is_odd = (weights > MAX_ROW_WEIGHT) | ((weights != 0) & (weights < 1 / MAX_ROW_WEIGHT))
-        for row in np.flatnonzero(is_odd)[:1]:
+        for row in np.flatnonzero(is_no_weight(weights))[:1]:
             raise origin.error(
-                f"{weights[row]:g} cannot be a weight; give 0, or a number from "
-                f"{1 / MAX_ROW_WEIGHT:g} to {MAX_ROW_WEIGHT:g}",
-                int(frame.row_numbers[row]),
-                settings.weight,
+                weight_fault(weights[row]), int(frame.row_numbers[row]), settings.weight
             )
     return replace(frame, weights=weights, offsets=offsets)
+
+
+def is_no_weight(values: Floats) -> Booleans:
+    return np.asarray((values > MAX_ROW_WEIGHT) | ((values != 0) & (values < 1 / MAX_ROW_WEIGHT)))
+
+
+def weight_fault(value: float) -> str:
+    ends = f"{1 / MAX_ROW_WEIGHT:g} to {MAX_ROW_WEIGHT:g}"
+    return f"{value:g} cannot be a weight; give 0, or a number from {ends}"
 
 
 def has_offset(frame: Frame) -> Booleans:

@@ -58,4 +58,4 @@ class Shard:
 
     train: Table
     test: Table | None = None
-    dropped: int = 0  # rows of the agent's data that are left out for their gaps, or their weight of 0
+    dropped: int = 0  # rows that are left out for their gaps, or their weight of 0

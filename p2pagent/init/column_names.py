@@ -53,6 +53,8 @@ def with_names_for_numbers(options: InitOptions) -> InitOptions:
         label=_name_of(options.label, names),
         ignore=[_name_of(word, names) for word in options.ignore],
         categorical=[_name_of(word, names) for word in options.categorical],
+        weight=options.weight and _name_of(options.weight, names),
+        offset=options.offset and _name_of(options.offset, names),
         split_by=options.split_by and _name_of(options.split_by, names),
     )
 

@@ -11,6 +11,7 @@ import numpy as np
 from p2pagent.arrays import Integers
 from p2pagent.config import parse_network
 from p2pagent.config.checks import listed
+from p2pagent.data.coding import Coding
 from p2pagent.data.compression import without_compression
 from p2pagent.data.packed import sas_catalog
 from p2pagent.errors import InputError
@@ -23,6 +24,7 @@ from p2pagent.init.shard_files import shard_writer
 from p2pagent.init.site_frames import site_names
 from p2pagent.init.tables import LabeledTable, LabeledTables, read_tables
 from p2pagent.init.topology import Topology, make_topology
+from p2pagent.models.task import check_size
 
 NETWORK_FILE = "network.toml"
 
@@ -65,7 +67,9 @@ def _plan(folder: Path, options: InitOptions) -> tuple[NewNetwork, dict[str, Con
             "flag out, or give each agent more rows"
         )
     text = network_text(tables, topology, {name: site.file for name, site in sites.items()})
-    parse_network(tomllib.loads(text), folder, source=f"cannot write {path}")
+    network = parse_network(tomllib.loads(text), folder, source=f"cannot write {path}")
+    for table in tables.tables[:1]:
+        check_size(network, len(table.used.features) + len(Coding.of(network).indicators))
     contents = {name: each for site in sites.values() for name, each in site.contents.items()}
     return NewNetwork(path, tables, topology, sites), contents | {NETWORK_FILE: text.encode()}
 

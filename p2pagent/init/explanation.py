@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from p2pagent.config.checks import listed
 from p2pagent.init.create import NewNetwork
+from p2pagent.init.inference import may_be_counts
 from p2pagent.init.tables import LabeledTables
 from p2pagent.init.warnings import data_warnings
 from p2pagent.monitoring.screen import counted
@@ -30,9 +31,18 @@ def _choices(created: NewNetwork) -> Iterator[tuple[str, str]]:
         counts = [f" ({_rows(count)})" if tables.tables else "" for count in tables.class_counts]
         shown = [f"{label!r}{count}" for label, count in zip(classes, counts, strict=True)]
         yield "classes", listed(shown, most=20)
+    if options.loss is None and may_be_counts(tables.model, tables.targets):
+        yield "counts", "the labels may be counts; if so, --loss poisson fits their rate"
+    if options.standard_errors:
+        yield "errors", "standard errors, with l2 = 0; neighbors see the curvature in full"
+    yield from (
+        (key, repr(name)) for key in ("weight", "offset") if (name := getattr(options, key))
+    )
+    if options.site_effect:
+        yield "sites", f"an effect for each, against {min(created.sites)!r}"
     if not tables.tables:
         return
-    if features := tables.tables[0].frame.features:
+    if features := tables.tables[0].used.features:
         yield "features", f"{len(features)} of numbers: {_quoted(features)}"
     for name, levels in tables.coding.categories.items():
         yield "category", f"{name!r}, {counted(len(levels), 'level')}: {_quoted(levels)}"

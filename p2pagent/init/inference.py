@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from p2pagent.arrays import Floats
 from p2pagent.config import Label
 from p2pagent.config.schema import EXTERNAL
 from p2pagent.data import Frame, Source, exact_number
 from p2pagent.data.numerals import possible_marks
 from p2pagent.data.source import Setting, flag_text, quoted
+from p2pagent.errors import InputError
 from p2pagent.init.faults import raise_all
 from p2pagent.init.options import InitOptions
 from p2pagent.init.spellings import (
@@ -19,10 +23,12 @@ from p2pagent.init.spellings import (
     typed,
     with_codes_unless_all_labeled,
 )
+from p2pagent.limits import MAX_COUNT
 from p2pagent.losses.families import FAMILIES, default_loss
 
 _MOST_NUMERIC_CLASSES = 20
 _MOST_STRAY_WORDS = 4
+_LEAST_SKEW = 0.1
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,30 @@ def infer_model(loss: str | None, tables: Sequence[tuple[Source, Frame]]) -> Mod
         )
     reason = "as given" if loss else f"the label has {len(classes)} values"
     return ModelChoice(loss or default_loss(len(classes)), tuple(classes), reason)
+
+
+def check_flags(options: InitOptions, model: ModelChoice) -> None:
+    """Refuses the flags that a label with many classes rules out."""
+    flag = "--offset" if options.offset else "--standard-errors" if options.standard_errors else ""
+    if flag and model.loss in FAMILIES and len(classes := model.classes or ()) > 2:
+        group = flag_text("label_groups", f"other={','.join(map(str, classes[1:]))}")
+        numbers = ", or give --loss poisson for counts, or --loss squared for amounts"
+        raise InputError(
+            f"{flag} is not for a label with {len(classes)} classes; group them into two, such as "
+            f"{group}{'' if isinstance(classes[0], str) else numbers}"
+        )
+
+
+def may_be_counts(model: ModelChoice, targets: Floats) -> bool:
+    """Whether the labels are whole numbers from 0 up, with a longer tail to the right."""
+    if model.classes is not None:
+        if not all(isinstance(label, int) for label in model.classes):
+            return False
+        targets = np.array(model.classes, float)[targets.astype(int)]
+    values = np.unique(targets)
+    if len(values) < 3 or values[0] < 0 or values[-1] > MAX_COUNT or np.any(values % 1):
+        return False
+    return bool(np.mean((targets - targets.mean()) ** 3) > _LEAST_SKEW * targets.std() ** 3)
 
 
 def _refuse_stray_words(seen: list[Spelling]) -> None:

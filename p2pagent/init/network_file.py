@@ -101,6 +101,12 @@ def _coding_lines(coding: CodingSettings) -> Iterator[str]:
     yield _key("missing", policy, 'rows with gaps: "refuse", "drop" or "mean"', example="drop")
     if coding.missing_values:
         yield _key("missing_values", coding.missing_values, "more spellings of a gap")
+    if coding.weight:
+        yield _key("weight", coding.weight, "the column with each row's weight")
+    if coding.offset:
+        yield _key("offset", coding.offset, "the column that is added to each row's score")
+    if coding.site_effect:
+        yield _key("site_effect", True, "a term for each site but the first by name")
     for name, lists, comment in (
         ("label_groups", coding.label_groups, "The labels that count as each of these classes."),
         ("categories", coding.categories, "All sites' levels. The first is the reference."),
@@ -122,6 +128,8 @@ def _model_lines(options: InitOptions, tables: LabeledTables) -> Iterator[str]:
         yield _key("classes", tables.model.classes, "the labels of the whole network")
     yield _key("l2", options.l2, "per agent; default: scikit-learn's C = 1", example=0.1)
     yield _key("intercept", True, "not penalized")
+    if options.standard_errors:
+        yield _key("standard_errors", True, "needs l2 = 0")
 
 
 def _key(key: str, value: object, comment: str = "", example: object = None) -> str:

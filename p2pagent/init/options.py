@@ -22,6 +22,9 @@ class InitOptions:
     missing: MissingPolicy | None
     missing_values: Sequence[str]
     label_groups: Sequence[str]  # CLASS=LABEL,LABEL
+    weight: str | None
+    offset: str | None
+    site_effect: bool
     split: str | None  # "even" or "label"
     split_by: str | None
     standardize: bool
@@ -38,6 +41,7 @@ class InitOptions:
     loss: str | None
     classes: Sequence[str]
     l2: float | None
+    standard_errors: bool
     seed: int
 
     def with_flag(self, setting: Setting) -> "InitOptions":

@@ -14,7 +14,7 @@ from p2pagent.data import Columns, Frame, Source, exact_number, read_frame
 from p2pagent.data.coding import Coding
 from p2pagent.data.gaps import GapSpellings
 from p2pagent.data.header import NoHeaderError
-from p2pagent.data.labels import UNLISTED, positions_of, targets_of
+from p2pagent.data.labels import UNLISTED, check_range, positions_of, targets_of
 from p2pagent.data.source import Origin
 from p2pagent.errors import InputError
 from p2pagent.init import splitting
@@ -22,7 +22,7 @@ from p2pagent.init.categories import TextFeature, text_features
 from p2pagent.init.column_names import with_names_for_numbers, with_numbered_columns
 from p2pagent.init.faults import raise_all
 from p2pagent.init.gap_policy import GapCounts, SiteGaps
-from p2pagent.init.inference import ModelChoice, infer_model, stated_model
+from p2pagent.init.inference import ModelChoice, check_flags, infer_model, stated_model
 from p2pagent.init.options import InitOptions
 from p2pagent.init.site_frames import read_alike, site_names
 from p2pagent.init.spellings import distinct, spellings_of, typed
@@ -35,6 +35,7 @@ class LabeledTable:
     source: Source
     frame: Frame  # as it was read
     kept: Booleans  # the rows that training will use
+    used: Frame  # those rows, with their labels grouped, and their weights and offsets apart
     targets: Floats  # of those: class positions, or numbers
 
 
@@ -50,9 +51,12 @@ class LabeledTables:
     tables: Sequence[LabeledTable]
 
     @property
+    def targets(self) -> Floats:
+        return np.concatenate([np.zeros(0), *(each.targets for each in self.tables)])
+
+    @property
     def class_counts(self) -> list[int]:
-        positions = np.concatenate([np.zeros(0), *(each.targets for each in self.tables)])
-        counts = np.bincount(positions.astype(int), minlength=len(self.model.classes or ()))
+        counts = np.bincount(self.targets.astype(int), minlength=len(self.model.classes or ()))
         return [int(count) for count in counts]
 
 
@@ -85,9 +89,12 @@ def _read_tables(options: InitOptions) -> LabeledTables:
     settings = settings.model_copy(update={"missing": gaps.choose(origin, options.missing)})
 
     coding = Coding(settings, classes)
-    grouped = [coding.with_labels_grouped(frame) for frame in frames]
-    kept = [coding.trainable(*table) for table in zip(sources, grouped, strict=True)]
-    used = [frame.take(rows) for frame, rows in zip(grouped, kept, strict=True)]
+    prepared = list(map(coding.prepared, sources, frames))
+    kept = list(map(coding.trainable, sources, prepared))
+    for source, rows in zip(sources, kept, strict=True):
+        if options.weight and not rows.any():
+            raise source.error("no usable row has a weight above 0; check --weight")
+    used = list(map(Frame.take, prepared, kept))
     categories = text_features(sources, used, columns.gaps)
     scorable = [f.take(coding.usable(s, f)) for s, f in zip(sources, frames, strict=True)]
     others = text_features(sources, scorable, columns.gaps) if options.l2 != 0 else categories
@@ -96,12 +103,14 @@ def _read_tables(options: InitOptions) -> LabeledTables:
         model = infer_model(options.loss, list(zip(sources, used, strict=True)))
         if model.classes is None:
             frames = [read_frame(each, replace(columns, numeric_label=True)) for each in sources]
-            used = [frame.take(rows) for frame, rows in zip(frames, kept, strict=True)]
+            used = list(map(Frame.take, map(coding.prepared, sources, frames), kept))
+    check_flags(options, model)
     tables = []
     for source, frame, rows, part in zip(sources, frames, kept, used, strict=True):
         Coding(settings, model.classes).encode(source, part)
         targets = targets_of(source, part, model.classes or ())
-        tables.append(LabeledTable(source, frame, rows, targets))
+        check_range(source, part, targets, model.loss)
+        tables.append(LabeledTable(source, frame, rows, part, targets))
     return LabeledTables(options, model, settings, gaps, categories, tables)
 
 
@@ -121,6 +130,9 @@ def _stated_coding(options: InitOptions) -> CodingSettings:
         "columns": options.columns or None,
         "missing": options.missing or "refuse",
         "missing_values": list(dict.fromkeys(options.missing_values)),
+        "weight": options.weight,
+        "offset": options.offset,
+        "site_effect": options.site_effect,
         "label_groups": {
             name: typed(labels, [exact_number(label, ".") for label in labels])
             for name, labels in groups.items()

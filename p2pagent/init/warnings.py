@@ -29,13 +29,14 @@ _RESEMBLANCE = 0.8
 _MOST_COLUMNS = 5_000  # A wider or a sparse table is no table that people look through.
 _MOST_LINES = 6  # for one kind of doubt
 _ROWS_PAST_CHANCE = 20
+_LARGEST_LOG = 23  # of the world's population
 _AMOUNT = r"[$€£]? ?-?[\d.,]+ ?[%$€£]?"
 
 
 def data_warnings(tables: LabeledTables) -> Iterator[str]:
     """Doubtful columns, levels and classes. Needs a table."""
-    frames = [table.frame.take(table.kept) for table in tables.tables]
-    targets = np.concatenate([table.targets for table in tables.tables])
+    frames = [table.used for table in tables.tables]
+    targets = tables.targets
     has_classes = tables.model.classes is not None
     doubted: dict[str, list[str]] = {}
     codes: dict[str, list[str]] = {}
@@ -63,9 +64,19 @@ def data_warnings(tables: LabeledTables) -> Iterator[str]:
     for category in tables.categories:
         for rare, usual in itertools.islice(look_alikes(category.spellings), _MOST_LINES):
             yield f"{category.name!r} has the level {rare.text!r} beside {usual.text!r}"
+    if (offset := tables.options.offset) and _is_exposure(tables):
+        yield f"the offset {offset!r} is added as it is; if it is an exposure, give its logarithm"
     if has_classes:
         yield from _odd_classes(tables)
         yield from _dropped_classes(tables)
+
+
+def _is_exposure(tables: LabeledTables) -> bool:
+    """Whether a count's offsets look like amounts of time, and not like their logarithms."""
+    offsets = np.concatenate([np.asarray(table.used.offsets) for table in tables.tables])
+    return tables.model.loss == "poisson" and bool(
+        offsets.min() > 0 and offsets.max() > _LARGEST_LOG
+    )
 
 
 def _numeric_columns(frames: Sequence[Frame]) -> Iterator[tuple[str, list[Floats]]]:

@@ -30,7 +30,7 @@ class IdentityLink:
 
 
 class LogLink(IdentityLink):
-    ratio = "rate ratio"
+    ratio: str | None = "rate ratio"
 
     def predict(self, scores: Floats) -> Floats:
         with np.errstate(over="ignore"):

@@ -39,9 +39,9 @@ class LikelihoodSums:
 
 def triangle_of(roots: Iterable[Floats], size: int) -> Floats:
     """The upper triangle R with RᵀR = Σ rootᵀ root."""
-    triangle = np.zeros((size, size))
+    triangle: Floats = np.zeros((size, size))
     for root in roots:
-        triangle = np.linalg.qr(np.vstack([triangle, root]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, root]), mode="r"))
     return triangle
 
 

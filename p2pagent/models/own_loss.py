@@ -57,7 +57,9 @@ def weighted_loss(
         groups = np.split(order, np.flatnonzero(np.diff(weights[order])) + 1)
         parts = [(weights[at[0]], evaluate(w.copy(), rows[at], targets[at])) for at in groups]
     value = sum(share * float(each) for share, (each, _) in parts)
-    return value, np.asarray(sum(share * np.asarray(each, np.float64) for share, (_, each) in parts))
+    return value, np.asarray(
+        sum(share * np.asarray(each, np.float64) for share, (_, each) in parts)
+    )
 
 
 def load_model(
@@ -109,7 +111,15 @@ class OwnObjective:
     is_convex = False
 
     def __init__(
-        self, model: OwnModel, rows: Floats, targets: Floats, l2: float, *, seed: int, mean: bool, weights: Floats | None = None,
+        self,
+        model: OwnModel,
+        rows: Floats,
+        targets: Floats,
+        l2: float,
+        *,
+        seed: int,
+        mean: bool,
+        weights: Floats | None = None,
     ) -> None:
         self.model = model
         self._rows, self._targets, self._weights, self._l2 = rows, targets, weights, l2

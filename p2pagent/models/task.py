@@ -1,7 +1,7 @@
 """A task: one agent's table as an objective over flat weights, and the way back to its model."""
 
-from abc import ABC, abstractmethod
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -25,7 +25,13 @@ from p2pagent.models.inference import Fit, LikelihoodSums, triangle_of
 from p2pagent.models.linear import LinearObjective
 from p2pagent.models.moments import Moments
 from p2pagent.models.own_loss import OwnModel, OwnObjective, load_model, weighted_loss
-from p2pagent.models.preprocessing import Centering, LevelCounting, MeanImputation, Preprocessing, Standardization
+from p2pagent.models.preprocessing import (
+    Centering,
+    LevelCounting,
+    MeanImputation,
+    Preprocessing,
+    Standardization,
+)
 from p2pagent.optim.basis import Basis
 from p2pagent.optim.objective import Objective
 
@@ -46,7 +52,9 @@ def check_size(network: Network, features: int) -> None:
     model = network.model
     outputs = model.family.loss(len(model.classes or ())).outputs if model.family else 1
     if outputs * features > MAX_WEIGHTS:
-        raise InputError(f"the model has over {MAX_WEIGHTS:,} weights; use fewer features or classes")
+        raise InputError(
+            f"the model has over {MAX_WEIGHTS:,} weights; use fewer features or classes"
+        )
     if model.standard_errors and (terms := features + model.intercept) > MAX_TERMS:
         raise InputError(
             f"model.standard_errors: the model has {terms:,} terms, over the limit of {MAX_TERMS}, "
@@ -197,7 +205,10 @@ class LinearTask(Task):
     def likelihood(self, vector: Floats) -> LikelihoodSums:
         likelihood, targets = self._family.likelihood, self._table.targets
         assert likelihood is not None
-        scores, weights = self._linear.scores(vector), self._row_loss.weighted(np.ones(len(targets)))
+        scores, weights = (
+            self._linear.scores(vector),
+            self._row_loss.weighted(np.ones(len(targets))),
+        )
         return LikelihoodSums(
             len(targets),
             float(weights @ likelihood.deviances(scores[:, 0], targets)),
@@ -219,7 +230,13 @@ class OwnTask(Task):
         self._model = self._load_model()
         rows, mean = self._prepared(table), model.reduction == "mean"
         self.objective = OwnObjective(
-            self._model, rows, table.targets, network.l2, seed=seed, mean=mean, weights=table.weights
+            self._model,
+            rows,
+            table.targets,
+            network.l2,
+            seed=seed,
+            mean=mean,
+            weights=table.weights,
         )
 
     def _load_model(self) -> OwnModel:
@@ -235,12 +252,19 @@ class OwnTask(Task):
         return np.asarray(vector, np.float64), np.zeros(())
 
     def score(self, vector: Floats, table: Table) -> Metrics:
-        model, rows, targets, weights = self._model, self._prepared(table), table.targets, table.weights
+        model, rows, targets, weights = (
+            self._model,
+            self._prepared(table),
+            table.targets,
+            table.weights,
+        )
         measure = metrics.of_numbers if self._network.model.classes is None else metrics.of_classes
         try:
             if not hasattr(model, "predict"):
                 total = len(rows) if weights is None else float(weights.sum())
-                return Metrics("loss", weighted_loss(model, vector, rows, targets, weights)[0] / total)
+                return Metrics(
+                    "loss", weighted_loss(model, vector, rows, targets, weights)[0] / total
+                )
             predicted = np.asarray(model.predict(vector, rows)).reshape(targets.shape)
             return measure(predicted, targets, weights)
         except (Exception, SystemExit) as error:

@@ -11,11 +11,14 @@ import numpy as np
 from p2pagent.config import Network
 from p2pagent.config.checks import listed
 from p2pagent.data import load_shard
+from p2pagent.data.row_terms import why_dropped
 from p2pagent.errors import InputError
 from p2pagent.monitoring.screen import size
 from p2pagent.protocol.interface import COMPLETE
 from p2pagent.reports.pooled import is_affordable, pooled_optimum, tasks_for
-from p2pagent.results import Result, Score
+from p2pagent.reports.scores import FurtherScore, pooled_score, score_lines, scores_by_rows
+from p2pagent.reports.text_table import aligned
+from p2pagent.results import Result
 
 ELSEWHERE = "All agents took part. The others' results are not in this folder."
 
@@ -63,6 +66,7 @@ class Summary:
     agents: tuple[SummaryRow, ...]
     total: SummaryRow
     metric: str
+    scores: dict[str, list[FurtherScore]]
     byte_source: str
     notes: tuple[str, ...]
     exit_code: int
@@ -76,17 +80,11 @@ class Summary:
             for row in (*self.agents, self.total)
         ]
         titles = [title for title in rows[0] if title != "steps" and any(r[title] for r in rows)]
-        shown = [[title, *(row[title] or "-" for row in rows)] for title in titles]
-        aligned = [
-            [cell.ljust(width) if place < 2 else cell.rjust(width) for cell in column]
-            for place, column in enumerate(shown)
-            for width in [max(map(len, column))]
-        ]
+        lines = aligned([titles, *([row[title] or "-" for title in titles] for row in rows)], 2)
         legend = f"Bytes are those sent, {_SOURCES[self.byte_source]}."
         if self.total.distance is not None:
             legend += "\nDistance is from the pooled optimum."
-        lines = ["  ".join(cells) for cells in zip(*aligned, strict=True)]
-        return "\n".join([*lines, "", *self.notes, legend])
+        return "\n".join([*lines, "", *self.notes, *score_lines(self.scores), legend])
 
 
 def _shown(value: float | None, form: str) -> str:
@@ -124,6 +122,7 @@ def summarize(
         agents=rows,
         total=_row("total", present, distances, status, seconds),
         metric=next((result.train.metric for result in present if result.train), "score"),
+        scores=scores_by_rows(present),
         byte_source=present[0].wire.source if present else "estimate",
         notes=tuple(notes),
         exit_code=0 if is_whole else min(codes - {0}, default=0),
@@ -131,11 +130,13 @@ def summarize(
 
 
 def rows_note(results: Sequence[Result]) -> list[str]:
-    """How many rows were used and dropped, unless gaps are refused."""
-    if not any(result.coding and result.coding.missing != "refuse" for result in results):
+    """How many rows were used and dropped, unless none could be."""
+    coding = next((result.coding for result in results if result.coding), None)
+    dropped = sum(result.rows_dropped for result in results)
+    if not (dropped or (coding and coding.missing != "refuse")):
         return []
     used = sum(result.rows_used or 0 for result in results)
-    note = f"Rows: {used:,} used, {sum(r.rows_dropped for r in results):,} dropped for gaps"
+    note = f"Rows: {used:,} used, {dropped:,} {why_dropped(coding)}"
     shares = [f"{r.rows_dropped:,} at {r.agent}" for r in results if r.rows_dropped]
     return [f"{note} ({listed(shares, most=6)})." if shares else f"{note}."]
 
@@ -150,8 +151,8 @@ def _row(
     return SummaryRow(
         name=name,
         status=status or (results[0].status if results else "absent"),
-        train=_overall([result.train for result in results if result.train]),
-        test=_overall([result.test for result in results if result.test]),
+        train=pooled_score([result.train for result in results if result.train]),
+        test=pooled_score([result.test for result in results if result.test]),
         distance=max((distances[r.agent] for r in results if r.agent in distances), default=None),
         steps=sum(result.steps for result in results),
         seconds=seconds or max((result.seconds for result in results), default=0.0),
@@ -161,15 +162,6 @@ def _row(
         rows_used=sum(result.rows_used or 0 for result in results) or None,
         rows_dropped=sum(result.rows_dropped for result in results),
     )
-
-
-def _overall(scores: Sequence[Score]) -> float | None:
-    if not scores:
-        return None
-    rows = sum(score.rows for score in scores)
-    if scores[0].metric == "rmse":
-        return math.hypot(*(score.value * math.sqrt(score.rows / rows) for score in scores))
-    return sum(score.value * score.rows for score in scores) / rows
 
 
 def _distances(network: Network, results: Mapping[str, Result]) -> dict[str, float]:

@@ -45,9 +45,11 @@ def _sample(size: int) -> Integers:
     return np.random.default_rng(0).choice(size, _MOST_COORDINATES, replace=False)
 
 
-def _inference(fit: Fit) -> Inference:
+def _inference(fit: Fit | None) -> Inference | None:
+    if fit is None:
+        return None
     covariance = None if fit.covariance is None else fit.covariance.tolist()
-    return Inference(**vars(fit) | {"covariance": covariance})
+    return Inference.model_validate(vars(fit) | {"covariance": covariance})
 
 
 def _inestimable(task: Task, outcome: Outcome) -> dict[str, Inestimable]:
@@ -124,7 +126,7 @@ class Recorder:
             weights=weights.tolist(),
             intercept=intercept.tolist(),
             error_bound=outcome.error_bound,
-            inference=outcome.fit and _inference(outcome.fit),
+            inference=_inference(outcome.fit),
             inestimable=_inestimable(task, outcome),
             options=model.options,
             feature_means=scaling.means.tolist() if scaling else None,

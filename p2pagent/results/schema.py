@@ -7,8 +7,8 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from p2pagent.config import CodingSettings, Label
 from p2pagent.arrays import Floats
+from p2pagent.config import CodingSettings, Label
 from p2pagent.losses.metrics import Metric, Metrics
 from p2pagent.models.empty_levels import Inestimable
 from p2pagent.protocol.interface import Status

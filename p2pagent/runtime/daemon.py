@@ -179,7 +179,9 @@ class Daemon(contextlib.AbstractContextManager["Daemon"]):
             return
         used, dropped, weights = counted(rows, "row"), self._shard.dropped, self._agent.task.size
         if self._network.data.missing != "refuse" or dropped:
-            yield Event("rows", f"training on {used}; {dropped:,} {why_dropped(self._network.data)}")
+            yield Event(
+                "rows", f"training on {used}; {dropped:,} {why_dropped(self._network.data)}"
+            )
         if rows < weights and self._min_count is None and len(self._network.agents) > 1:
             text = (
                 f"it has {used} for {weights:,} weights, so what it sends may give rows away to "

@@ -112,7 +112,9 @@ class CertifiedStop:
         timer, search = self._timer, self._search
         if search is not None:
             point, step = Quantized.of(search.point, 0), Quantized.of(search.step, 0)
-            return CheckRequest(CheckKind.LAST if self._proofs > 1 else CheckKind.NEWTON, point, step)
+            return CheckRequest(
+                CheckKind.LAST if self._proofs > 1 else CheckKind.NEWTON, point, step
+            )
         stalls = timer.history.stage == Stage.AT_FLOOR or self._has_stalled(timer.history)
         falls_back = self._fallback and (self._uses_fallback or stalls)
         kind = CheckKind.FALLBACK if falls_back else CheckKind.PLAIN

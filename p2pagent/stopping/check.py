@@ -12,6 +12,7 @@ from typing import Protocol
 
 from p2pagent.arrays import Floats
 from p2pagent.errors import ProtocolError
+from p2pagent.models.inference import LikelihoodSums
 from p2pagent.optim.certificate.certifier import Certificate, Certifier
 from p2pagent.optim.certificate.diagnosis import Diagnosis
 from p2pagent.optim.certificate.newton import StepSummary
@@ -21,7 +22,6 @@ from p2pagent.protocol.all_reduce import Membership, WaveId
 from p2pagent.protocol.termination import Reason, Termination
 from p2pagent.stopping.timer import CheckHistory
 from p2pagent.wire import Reader, Writer
-from p2pagent.models.inference import LikelihoodSums
 from p2pagent.wire.likelihood import read_likelihood, write_likelihood
 from p2pagent.wire.summaries import SummaryCode, encode_diagnosis, read_step, write_step
 

@@ -3,18 +3,21 @@
 from p2pagent.config import Network
 from p2pagent.config.checks import listed
 from p2pagent.errors import TrainingError
+from p2pagent.models.empty_levels import Inestimable
+from p2pagent.models.task import Task
+from p2pagent.optim.certificate.diagnosis import Cause
 from p2pagent.optim.quantized import level_of
 from p2pagent.protocol.interface import Outcome
 from p2pagent.protocol.termination import Reason, Termination
 from p2pagent.stopping.advice import failure_advice, stall_advice
-from p2pagent.wire.summaries import decode_diagnosis
 from p2pagent.wire import Reader
 from p2pagent.wire.likelihood import read_likelihood
-from p2pagent.models.task import Task
-from p2pagent.models.empty_levels import Inestimable
-from p2pagent.optim.certificate.diagnosis import Cause
+from p2pagent.wire.summaries import decode_diagnosis
 
-_INESTIMABLE: dict[Cause, Inestimable] = {Cause.COLLINEAR: "collinear", Cause.SEPARATION: "separation"}
+_INESTIMABLE: dict[Cause, Inestimable] = {
+    Cause.COLLINEAR: "collinear",
+    Cause.SEPARATION: "separation",
+}
 
 
 def checked(network: Network, termination: Termination, task: Task) -> Outcome:

@@ -6,12 +6,17 @@ from importlib.resources import files
 from xml.etree.ElementTree import Element
 
 from p2pagent.config.checks import listed
+from p2pagent.errors import InputError
+from p2pagent.reports.coefficients import CoefficientTable
 from p2pagent.reports.markup import document, html, table, tag
 from p2pagent.reports.page.convergence import against_bytes, against_time
+from p2pagent.reports.page.forest import forest_plot
 from p2pagent.reports.page.link_map import graph_of, link_map, link_table
 from p2pagent.reports.page.overhead import overhead_bars
+from p2pagent.reports.scores import score_lines
 from p2pagent.reports.summary import ELSEWHERE, Summary, rows_note, summarize
 from p2pagent.results import Result
+from p2pagent.results.model import best_result
 
 OPENING = "<!doctype html><!-- p2pagent report -->\n"
 
@@ -32,6 +37,8 @@ def render_page(results: Mapping[str, Result], title: str) -> str:
         *_outcomes(results, absent),
         *([tag("p", ELSEWHERE)] if ELSEWHERE in summary.notes else []),
         tag("p", _facts(results), class_="facts"),
+        *(tag("p", line, class_="facts") for line in score_lines(summary.scores)),
+        *_model(results),
         tag("main", *figures, overhead_bars(summary)),
         tag("h2", "Agents, and what each sent"),
         _summary_table(summary),
@@ -40,6 +47,14 @@ def render_page(results: Mapping[str, Result], title: str) -> str:
     style = files(__package__).joinpath("style.css").read_text("utf-8")
     policy = tag("meta", http_equiv="Content-Security-Policy", content=_POLICY)
     return OPENING + document(f"{title} · p2pagent", style, body, policy)
+
+
+def _model(results: Mapping[str, Result]) -> list[Element]:
+    """The best result's coefficients, if it has any."""
+    try:
+        return [forest_plot(CoefficientTable(best_result(results.values())))]
+    except InputError:
+        return []
 
 
 def _summary_table(summary: Summary) -> Element:

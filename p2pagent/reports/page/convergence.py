@@ -1,11 +1,12 @@
 """Each agent's distance from its final model, on a logarithmic axis."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element
 
 from p2pagent.reports.markup import figure, picture, tag
+from p2pagent.reports.page.axis import round_numbers
 from p2pagent.results import Result, Sample
 
 _WIDTH, _HEIGHT = 480, 280
@@ -59,16 +60,10 @@ class _Axes:
             y, label = self.y(power), f"{10**power:g}" if abs(power) < 3 else f"1e{power}"
             yield tag("line", x1=_LEFT, x2=_RIGHT, y1=y, y2=y, class_="grid")
             yield tag("text", label, x=_LEFT - 6, y=y + 4, text_anchor="end")
-        for value in _round_numbers(self.right):
+        for value in round_numbers(0, self.right, _MOST_TICKS):
             x = self.x(value)
             yield tag("line", x1=x, x2=x, y1=_TOP, y2=_BOTTOM, class_="grid")
             yield tag("text", f"{value:g}", x=x, y=_BOTTOM + 16, text_anchor="middle")
-
-
-def _round_numbers(most: float) -> Sequence[float]:
-    unit = 10.0 ** math.floor(math.log10(most / _MOST_TICKS))
-    step = next(unit * each for each in (1, 2, 5, 10, 20) if most / (unit * each) <= _MOST_TICKS)
-    return [step * count for count in range(int(most / step) + 1)]
 
 
 def _chart(results: Mapping[str, Result], title: str, across: Callable[[Sample], float]) -> Element:

@@ -1,0 +1,34 @@
+import argparse
+import sys
+from pathlib import Path
+
+from p2pagent.cli.outputs import check_csv, writing
+from p2pagent.files import write_atomically
+
+EXAMPLE = "p2pagent coefficients results --out coefficients.csv"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "result", type=Path, metavar="RESULT", help="a result.json, its folder, or an output folder"
+    )
+    parser.add_argument("--out", type=Path, metavar="FILE", help="also write every term as CSV")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    from p2pagent.api.saved import read_result
+    from p2pagent.reports.coefficients import CoefficientTable
+    from p2pagent.reports.text_table import printable
+    from p2pagent.results.model import caveat, check_has_model
+
+    result = read_result(arguments.result)
+    check_has_model(result)
+    table = CoefficientTable(result)
+    if out := arguments.out:
+        check_csv(out, (b"term,estimate", b"term,class,estimate"), "coefficients")
+        with writing(out):
+            write_atomically(out, table.csv())
+    if remark := caveat(result):
+        print(f"warning: {printable(remark)}", file=sys.stderr)
+    print(table.text())
+    return 0

@@ -1,0 +1,207 @@
+"""A linear result as a table of terms, for a terminal, a CSV file or the page."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from p2pagent.arrays import Floats
+from p2pagent.config import CodingSettings
+from p2pagent.config.checks import listed
+from p2pagent.data import text_cell
+from p2pagent.data.coding import Coding
+from p2pagent.data.delimited import csv_bytes
+from p2pagent.errors import InputError
+from p2pagent.losses.families import FAMILIES
+from p2pagent.protocol.interface import COMPLETE
+from p2pagent.reports.text_table import aligned, printable
+from p2pagent.results import Result
+from p2pagent.results.model import linear_model
+
+MOST_SHOWN = 40
+INTERCEPT = "intercept"
+
+_HALF_WIDTH = NormalDist().inv_cdf(0.975)  # of a 95% interval, in standard errors
+
+
+@dataclass(frozen=True)
+class Term:
+    """One coefficient. Where the rows cannot tell it, `note` says why, and it has no figures."""
+
+    name: str
+    label: str | None  # its class, where each has coefficients of its own
+    is_intercept: bool
+    figures: dict[str, float]  # by the CSV's column names
+    note: str
+
+
+class CoefficientTable:
+    """The terms of each class in turn, with the intercept first if the model has one."""
+
+    def __init__(self, result: Result) -> None:
+        if result.loss not in FAMILIES:
+            raise InputError(
+                f"the loss {result.loss!r} is your own, so its weights are no coefficients of "
+                "columns; read `weights` in the result, or use `p2pagent predict`"
+            )
+        self._result, linear, link = result, linear_model(result), FAMILIES[result.loss].link
+        self.ratio = link.ratio
+        self._labels = [str(each) for each in result.classes or ()] if link.score_per_class else []
+        self._errors = _standard_errors(result)
+        width = len(result.features)
+        self._intercepts = int(linear.intercepts.any() or len(self._errors) > width)
+        self._names = [*[INTERCEPT] * self._intercepts, *result.features]
+        estimates = np.column_stack([linear.intercepts, linear.weights])[:, 1 - self._intercepts :]
+        self._errors = np.roll(self._errors, self._intercepts)
+        self._notes = self._why_unknown(result.inestimable)
+        estimates[:, list(self._notes)] = np.nan
+        self._estimates = estimates.ravel()
+
+    def _why_unknown(self, causes: Mapping[str, str]) -> dict[int, str]:
+        """Separation leaves no optimum at all, and collinear terms may take in the intercept."""
+        notes = {}
+        if "separation" in causes.values():
+            notes = dict.fromkeys(range(len(self._names)), "no optimum")
+        elif "collinear" in causes.values() and self._intercepts:
+            notes = {0: "not determined"}
+        features = enumerate(self._result.features if causes else (), self._intercepts)
+        return notes | {at: causes[name] for at, name in features if name in causes}
+
+    def __len__(self) -> int:
+        return len(self._estimates)
+
+    @property
+    def has_intervals(self) -> bool:
+        return len(self._errors) > 0
+
+    def _term(self, at: int) -> Term:
+        output, column = divmod(at, len(self._names))
+        figures, note = {}, self._notes.get(column, "")
+        if not note:
+            error = float(self._errors[column]) if self.has_intervals else None
+            figures = _figures(float(self._estimates[at]), error, self.ratio)
+        label = self._labels[output] if self._labels else None
+        return Term(self._names[column], label, column < self._intercepts, figures, note)
+
+    def shown(self) -> list[Term]:
+        """All terms, or of a wide model the largest, after any that the rows fail to tell."""
+        if len(self) <= MOST_SHOWN:
+            return [self._term(at) for at in range(len(self))]
+        sizes = np.nan_to_num(abs(self._estimates), nan=-1)
+        faults = [at for at, note in self._notes.items() if note in ("collinear", "separation")]
+        sizes[faults] = np.inf
+        return [self._term(int(at)) for at in np.argsort(-sizes, kind="stable")[:MOST_SHOWN]]
+
+    def cells(self, term: Term) -> dict[str, str]:
+        """A term as people read it, by column title. Every term has the same titles."""
+
+        def shown(key: str, form: str = ".4g") -> str:
+            return format(term.figures[key], form) if key in term.figures else ""
+
+        cells = {"term": term.name} | ({"class": term.label or ""} if self._labels else {})
+        cells["estimate"] = term.note or shown("estimate", ".5g")
+        if self.has_intervals:
+            cells |= {"std error": shown("std_error"), "z": shown("z", ".3g")}
+            cells["p"] = "<1e-300" if term.figures.get("p", 1) < 1e-300 else shown("p", ".2g")
+        prefix = _key(self.ratio) + "_" if self.ratio else ""
+        if self.ratio:
+            cells[self.ratio] = shown(_key(self.ratio))
+        if self.has_intervals:
+            ends = shown(f"{prefix}lower"), shown(f"{prefix}upper")
+            cells["95% interval"] = " to ".join(filter(None, ends))
+        return cells
+
+    def text(self) -> str:
+        rows = [self.cells(term) for term in self.shown()]
+        table = [list(rows[0]), *([printable(cell) for cell in row.values()] for row in rows)]
+        lines = aligned(table, 1 + bool(self._labels))
+        return "\n".join([*lines, "", *map(printable, self.remarks())])
+
+    def csv(self) -> bytes:
+        keys = list(_figures(0.0, 1.0 if self.has_intervals else None, self.ratio))
+        has_class, has_note = bool(self._labels), bool(self._notes)
+
+        def line(term: Term) -> Sequence[object]:
+            label = [text_cell(term.label or "")] * has_class
+            figures = (term.figures.get(key, "") for key in keys)
+            return [text_cell(term.name), *label, *figures, *[term.note] * has_note]
+
+        header = ["term", *["class"] * has_class, *keys, *["note"] * has_note]
+        return csv_bytes([header]) + csv_bytes(line(self._term(at)) for at in range(len(self)))
+
+    def remarks(self) -> Iterator[str]:
+        """What a reader of the table needs to know."""
+        result, coding = self._result, self._result.coding or CodingSettings()
+        if len(self) > MOST_SHOWN:
+            yield f"The {MOST_SHOWN} largest of {len(self):,} terms; `coefficients --out` has all."
+        yield _model_remark(result, coding)
+        groups = Coding(coding, result.classes, result.sites).indicator_groups
+        if references := [_reference(result, *group) for group in groups.items()]:
+            yield f"Reference levels: {listed(references, most=12)}."
+        if fit := result.inference:
+            figures = {"deviance": fit.deviance, "AIC": fit.aic}
+            figures |= {} if fit.dispersion == 1 else {"dispersion": fit.dispersion}
+            known = (
+                f", {name} {value:.7g}" for name, value in figures.items() if value is not None
+            )
+            yield f"{fit.rows:,} rows{''.join(known)}."
+            if not self.has_intervals:
+                yield "No standard errors, as the model fits these rows exactly."
+            elif coding.missing == "mean":
+                yield "The intervals take the means that fill the gaps for measured values."
+        elif result.status in COMPLETE and FAMILIES[result.loss].likelihood:
+            yield "For standard errors, train with model.standard_errors = true and l2 = 0."
+        if result.status == "partial":
+            yield f"The rows of {listed(result.missing)} are not in this model."
+        elif result.status not in COMPLETE:
+            yield f"These are not the optimum's coefficients: the result is {result.status}."
+
+
+def _standard_errors(result: Result) -> Floats:
+    """Of the weights, and then of the intercept. Empty if they are unknown."""
+    covariance = result.inference.covariance if result.inference else None
+    if covariance is None:
+        return np.zeros(0)
+    size, width = len(covariance), len(result.features)
+    is_square = size in (width, width + 1) and all(len(row) == size for row in covariance)
+    if not is_square or np.diagonal(covariance).min() < 0 or np.ndim(result.weights) != 1:
+        raise InputError(
+            f"the covariance in the result of {result.agent} does not fit its {width} features; "
+            "train again, and leave the file as it is"
+        )
+    return np.asarray(np.sqrt(np.diagonal(covariance)))
+
+
+def _key(title: str) -> str:
+    return title.replace(" ", "_")
+
+
+def _figures(estimate: float, error: float | None, ratio: str | None) -> dict[str, float]:
+    figures, ends = {"estimate": estimate}, {}
+    if error:
+        z, half = estimate / error, _HALF_WIDTH * error
+        ends = {"lower": estimate - half, "upper": estimate + half}
+        figures |= {"std_error": error, "z": z, "p": math.erfc(abs(z) / math.sqrt(2)), **ends}
+    if ratio:
+        figures[_key(ratio)] = _exp(estimate)
+        figures |= {f"{_key(ratio)}_{side}": _exp(end) for side, end in ends.items()}
+    return figures
+
+
+def _exp(value: float) -> float:
+    return math.exp(value) if value < 709 else math.inf
+
+
+def _model_remark(result: Result, coding: CodingSettings) -> str:
+    parts = [f"Loss {result.loss}, label {result.label}"]
+    if result.classes and not FAMILIES[result.loss].link.score_per_class:
+        parts.append(f"odds of {result.classes[1]!r} against {result.classes[0]!r}")
+    parts += [f"{key} {name}" for key in ("weight", "offset") if (name := getattr(coding, key))]
+    return f"{', '.join(parts)}."
+
+
+def _reference(result: Result, first: str, others: Sequence[str]) -> str:
+    """A category's first level, or the one that stands in for it where that has no rows."""
+    return next((name for name in others if result.inestimable.get(name) == "reference"), first)

@@ -1,0 +1,73 @@
+"""The model in a result: which result has the best, and its weights as arrays."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from p2pagent.arrays import Floats
+from p2pagent.config.schema import EXTERNAL
+from p2pagent.errors import InputError
+from p2pagent.losses.families import FAMILIES
+from p2pagent.protocol.interface import COMPLETE
+from p2pagent.results.result_file import BEST_FIRST
+from p2pagent.results.schema import Result
+from p2pagent.results.storage import MODEL_FILE
+
+
+@dataclass(frozen=True)
+class LinearModel:
+    """Scores are `rows @ weights.T + intercepts`: a column per class for softmax, else one."""
+
+    weights: Floats
+    intercepts: Floats
+
+
+def best_result(results: Iterable[Result]) -> Result:
+    return min(results, key=_rank)
+
+
+def _rank(result: Result) -> tuple[bool, int, int, bool, float]:
+    bound = math.inf if result.error_bound is None else result.error_bound
+    is_blank = result.relay and result.digest is None
+    return is_blank, BEST_FIRST.index(result.status), len(result.missing), result.relay, bound
+
+
+def caveat(result: Result) -> str | None:
+    """A warning for whoever uses a result that did not converge."""
+    if result.status in COMPLETE:
+        return None
+    return f"the result of {result.agent} is {result.status}, not converged: {result.reason}"
+
+
+def check_has_model(result: Result) -> None:
+    if result.loss == EXTERNAL:
+        raise InputError(
+            f"the model of {result.agent} is in {MODEL_FILE} beside its result; load that in your "
+            "own program, with model.load_state_dict(safetensors.torch.load_file(path))"
+        )
+    if result.relay and not result.features:
+        raise InputError(
+            f"{result.agent} is a relay that ended before it learned the columns, so its result "
+            "holds no model; use the result of an agent with rows"
+        )
+
+
+def linear_model(result: Result) -> LinearModel:
+    """A built-in loss's weights as arrays. InputError if they do not fit the result's features."""
+    check_has_model(result)
+    classes, features = len(result.classes or ()), len(result.features)
+    family = FAMILIES[result.loss]
+    shape = (classes, features) if family.link.score_per_class else (features,)
+    try:
+        weights = np.array(result.weights, dtype=float)
+        intercepts = np.broadcast_to(np.array(result.intercept, dtype=float), shape[:-1])
+        if features and weights.shape == shape and classes in family.class_counts:
+            return LinearModel(weights.reshape(-1, features), intercepts.flatten())
+    except ValueError:
+        pass
+    raise InputError(
+        f"the result of {result.agent} ({result.status}) holds no {result.loss} model for its "
+        f"{features} features and {classes} classes; train again, and leave the file as it is"
+    )
