@@ -72,12 +72,15 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", choices=MODELS, default=["mlp", "cnn"])
     parser.add_argument("--optimizers", nargs="+", choices=OPTIMIZERS, default=OPTIMIZERS)
     parser.add_argument("--splits", nargs="+", choices=SPLITS, default=SPLITS)
+    parser.add_argument("--rate", type=float, default=0.0, help="default: plain training's best")
     parser.add_argument("--repeats", type=int, default=1, help="the figures are medians")
     arguments = parser.parse_args()
     require_namespaces()
     torch.set_num_threads(1)
     chosen = itertools.product(arguments.models, arguments.optimizers, arguments.splits)
-    lines = parts[arguments.part]([Workload(*c, STEPS[c[0]]) for c in chosen], arguments.repeats)
+    lines = parts[arguments.part](
+        [Workload(*c, STEPS[c[0]], arguments.rate) for c in chosen], arguments.repeats
+    )
     print(markdown(next(lines), []))
     for cells in lines:
         print(f"| {' | '.join(cells)} |", flush=True)

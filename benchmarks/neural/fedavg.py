@@ -63,6 +63,8 @@ def alone(workload: Workload, sites: int = 1) -> float:
 
 def with_usual_rate(workload: Workload) -> Workload:
     """With the rate that its script would have without a network: the best for plain training."""
+    if workload.rate:
+        return workload
     return max((replace(workload, rate=rate) for rate in RATES[workload.optimizer]), key=alone)
 
 

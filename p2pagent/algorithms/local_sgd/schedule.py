@@ -33,6 +33,7 @@ from p2pagent.wire import Kind, Message
 _MUCH_SLOWER = 2.0
 _FASTEST_FALL, _FASTEST_RISE = 0.1, 1.5  # of the scale, from one reading to the next
 _LEAST_RATE = 0.01  # of the highest learning rate so far, for the scale
+_ABOUT_AS_LONG = 0.2  # of a site's steps, by which another may train for longer
 _DIVERGED = 1e3  # times the length of the weights, as a deviation
 
 
@@ -63,7 +64,7 @@ class LocalSgdSchedule:
         self._loop, self._tether, self._size = loop, loop.tether, loop.layout.trained_size
         self._codes = Codes.of(loop.layout, network.local_sgd.level)
         self.model_code = self._codes.model
-        self._pace = Pace(network.local_sgd, self._size)
+        self._pace = Pace(network.local_sgd, loop.layout)
         self._links: dict[str, SgdLink] = {}
         self._earlier: dict[str, SharedState] = {}  # of the links' last sessions
         self._unopened = set(neighborhood.names)
@@ -248,7 +249,10 @@ class LocalSgdSchedule:
             self._deviation *= np.float32(ratio)
 
     def _answer_for_loop(self) -> None:
-        """Each neighbor prompts about once in an interval."""
+        """Each neighbor prompts about once in an interval.
+
+        Sites that finish at about one time keep their means, which a stand-in would only blur.
+        """
         self._is_prompted = False
         if self._deviation is not None:
             if self._stand_in is None:
@@ -256,7 +260,8 @@ class LocalSgdSchedule:
                 self._stand_in = StandIn(*last, self._pace.persistence, self._tether.steps)
             steps = self._pace.interval / max(len(self._links), 1)
             self._deviation = self._stand_in.deviation(self._target, steps)
-            self._note_weights(self._averaged_steps + steps)
+            is_recent = self._stand_in.age < _ABOUT_AS_LONG * self._tether.steps
+            self._note_weights(self._averaged_steps + (0 if is_recent else steps))
 
     def _states(self) -> list[SharedState]:
         states = (link.state for link in self._links.values())

@@ -19,9 +19,11 @@ class StandIn:
         self._curvature = bias_share * heuristics.STAND_IN_CURVATURE
         self._force = np.float32(bias_share) * deviation + np.float32(self._curvature) * weights
         self._lifetime = heuristics.STAND_IN_LIFETIME * max(steps, 1)
+        self.age = 0.0  # in steps
 
     def deviation(self, target: Singles, steps: float) -> Singles:
         """It solves d = bias − curvature × (target + d − weights), this many steps later."""
+        self.age += steps
         kept = math.exp(-steps / self._lifetime)
         self._force *= np.float32(kept)
         self._curvature *= kept
