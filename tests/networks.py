@@ -91,15 +91,17 @@ def statuses(results):
     return {result.status for result in results.values()}
 
 
-def problem_of(rows, targets, loss, pairs, count=None, model=None, **sections):
-    """Consecutive rows go to each agent. Labels are 0, 1, ..."""
-    classes = {} if loss == "squared" else {"classes": list(range(int(max(targets)) + 1))}
+def problem_of(rows, targets, loss, pairs, count=None, model=None, terms=(), **sections):
+    """Consecutive rows go to each agent. Labels are 0, 1, ... `terms` are weights and offsets."""
+    classes = (
+        {} if loss in ("squared", "poisson") else {"classes": list(range(int(max(targets)) + 1))}
+    )
     network = network_of(pairs, count, model={"loss": loss, **classes, **(model or {})}, **sections)
     features = tuple(f"x{k}" for k in range(rows.shape[1]))
     parts = np.array_split(np.arange(len(targets)), len(network.sites))
+    table = Table(features, rows.astype(float), targets.astype(float), *terms)
     shards = {
-        name: Shard(Table(features, rows[part].astype(float), targets[part].astype(float)))
-        for name, part in zip(network.sites, parts, strict=True)
+        name: Shard(table.take(part)) for name, part in zip(network.sites, parts, strict=True)
     }
     return Problem(network, shards | {name: load_shard(network, name) for name in network.relays})
 

@@ -47,17 +47,24 @@ class _Rows:
     targets: np.ndarray
     counts: np.ndarray  # how often each stands in the table
     weights: np.ndarray  # in the loss
+    offsets: np.ndarray
+
+
+def _cells(network, table):
+    ones = np.ones(len(table.rows))
+    weights = ones if table.weights is None else table.weights
+    offsets = 0 * ones if table.offsets is None else table.offsets
+    divisors = ones * (len(ones) if network.model.reduction == "mean" else 1)
+    return np.column_stack([table.rows, table.targets, weights, offsets, divisors])
 
 
 def _merged(network, tables):
-    cells = np.vstack([np.column_stack([table.rows, table.targets]) for table in tables])
-    divisors = [len(table.rows) if network.model.reduction == "mean" else 1 for table in tables]
-    cells = np.column_stack([cells, np.repeat(divisors, [len(table.rows) for table in tables])])
+    cells = np.vstack([_cells(network, table) for table in tables])
     cells, counts = np.unique(cells, axis=0, return_counts=True)
-    cells, divisors, counts = cells[:, :-1], cells[:, -1].astype(int), counts.astype(object)
-    weights = counts * ONE // divisors.astype(object)
+    cells, (weights, offsets, divisors), counts = cells[:, :-3], cells.T[-3:], counts.astype(object)
+    weights = counts * fixed(weights) // divisors.astype(int).astype(object)
     design = np.column_stack([cells[:, :-1], np.ones((len(cells), int(network.model.intercept)))])
-    return _Rows(fixed(design), cells[:, -1], counts, weights)
+    return _Rows(fixed(design), cells[:, -1], counts, weights, fixed(offsets)[:, None])
 
 
 def _ridge(network, rows, agents):
@@ -79,6 +86,12 @@ def _derivatives(loss, scores, targets):
     if loss == "squared":
         errors = scores - fixed(targets)[:, None]
         return (errors[:, 0] ** 2 / (2 * ONE**2)), errors, np.full((len(scores), 1, 1), ONE, object)
+    if loss == "poisson":  # The costs of scores past 100 need only be too high.
+        small, counts = exp(-abs(np.minimum(scores, 100 * ONE))), fixed(targets)[:, None]
+        means = np.where(scores > 0, ONE**2 // np.maximum(small, 1), small)
+        best = fixed(targets * (1 - np.log(np.maximum(targets, 1e-300))))[:, None]
+        costs = (means - (counts * np.minimum(scores, 100 * ONE) >> BITS) - best) / ONE + 1
+        return costs[:, 0], means - counts, means[:, :, None]
     logits = np.column_stack([0 * scores, scores]) if loss == "logistic" else scores
     logits = logits - logits.max(axis=1, keepdims=True)
     odds, labels = exp(logits), (np.arange(len(scores)), targets.astype(int))
@@ -142,7 +155,8 @@ class Oracle:
 
     def _at(self, model):
         rows = self._rows
-        costs, slopes, bends = _derivatives(self._loss, rows.design @ model.T >> BITS, rows.targets)
+        scores = (rows.design @ model.T >> BITS) + rows.offsets
+        costs, slopes, bends = _derivatives(self._loss, scores, rows.targets)
         shrink = (self._ridge * model**2).sum() / (2 * ONE**3)
         return math.fsum(costs * (rows.weights / ONE)) + shrink, slopes, bends
 

@@ -25,6 +25,7 @@ _CAUSES = (
     "collinear",
     "constant",
     "no training row",
+    "every count is 0",
     "rounding allows",
     "proof needs",
 )
@@ -73,6 +74,9 @@ def _columns(random, count, width):
 
 
 def _targets(random, loss, latent):
+    if loss == "poisson":
+        scores = latent @ random.standard_normal(latent.shape[1]) * random.choice([0.1, 0.5, 1])
+        return random.poisson(np.exp(scores + random.choice([-2, 0, 2, 12]))), {}
     outputs = {"squared": 1, "logistic": 2, "softmax": random.integers(3, 5)}[loss]
     scores = latent @ random.standard_normal((latent.shape[1], outputs))
     scores += random.choice([0.1, 1, 3]) * random.standard_normal(scores.shape)
@@ -85,6 +89,16 @@ def _targets(random, loss, latent):
     return scale * (scores[:, 0] + random.choice([0, 0, 1e4])), {}
 
 
+def _terms(random, loss, count):
+    """The rows' weights and offsets, each in a quarter of the problems."""
+    weights = 10 ** (
+        random.uniform(-4, 4) + random.choice([0.3, 1]) * random.standard_normal(count)
+    )
+    offsets = random.choice([0, 0, 5]) + random.standard_normal(count)
+    has_weights, has_offsets = random.random(2) < 0.25
+    return weights if has_weights else None, offsets if has_offsets and loss != "softmax" else None
+
+
 def _counts_as_wide(seed):
     """Some small models get the proof of wide ones, on which the oracle would be too slow."""
     return seed % 10 == 9
@@ -92,7 +106,7 @@ def _counts_as_wide(seed):
 
 def draw(seed):
     random = np.random.default_rng(seed)
-    loss = ["squared", "logistic", "softmax"][seed % 3]
+    loss = "poisson" if seed % 4 == 3 else ["squared", "logistic", "softmax"][seed % 3]
     count = round(10 ** random.uniform(*((2.5, 5) if random.random() < 0.04 else (0, 2.5))))
     count = 100_000 if seed % 251 == 250 else count
     rows, latent = _columns(random, min(count, _MOST_DISTINCT), random.integers(1, 6))
@@ -115,7 +129,8 @@ def draw(seed):
     standardize = random.random() < 0.3 or not (training["share_curvature"] or agents == 1)
     sections = {"training": training, "data": {"standardize": bool(standardize)}}
     pairs = graphs.path(agents)
-    return problem_of(rows[chosen], targets[chosen], loss, pairs, agents, model, **sections)
+    terms = [None if each is None else each[chosen] for each in _terms(random, loss, len(rows))]
+    return problem_of(rows[chosen], targets[chosen], loss, pairs, agents, model, terms, **sections)
 
 
 def run_against_oracle(problem, seed=0):

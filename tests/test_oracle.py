@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 import pytest
+from statsmodels.genmod.families import Poisson
+from statsmodels.genmod.generalized_linear_model import GLM
 
 from tests.networks import awkward, problem_of
 from tests.oracle import ONE, Oracle
@@ -21,6 +23,15 @@ def test_the_oracle_agrees_with_scikit_learn(loss, reduction):
     problem = awkward(0, [(0, 1)], loss=loss, model={"reduction": reduction})
     optimum = optimum_of(problem, (3 if loss == "softmax" else 1, 5)) / ONE
     assert math.dist(np.append(optimum[:, :-1], optimum[:, -1]), problem.optimum()) < 1e-8
+
+
+def test_the_oracle_agrees_with_statsmodels_on_counts_with_weights_and_offsets():
+    random = np.random.default_rng(0)
+    rows, counts, terms = random.random((40, 2)), random.poisson(3, 40), random.random((2, 40))
+    problem = problem_of(rows, counts, "poisson", [(0, 1)], model={"l2": 0}, terms=terms)
+    design = np.column_stack([rows, np.ones(40)])
+    fit = GLM(counts, design, Poisson(), var_weights=terms[0], offset=terms[1]).fit(tol=1e-13)
+    assert math.dist(optimum_of(problem, (1, 3))[0] / ONE, fit.params) < 1e-9
 
 
 def test_the_oracle_finds_no_optimum_under_separation():

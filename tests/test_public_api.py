@@ -18,7 +18,8 @@ SIGNATURES = {
     "load_network": "(source=None)",
     "read_result": "(path)",
     "run": "(network=None, data=None, *, out=None, fresh=False)",
-    "run_agent": "(network, name, data=None, *, out=None, fresh=False, on_event=None, stop=None)",
+    "run_agent": "(network, name, data=None, *, out=None, fresh=False, on_event=None, stop=None, "
+    "min_count=None)",
     "simulate": "(network=None, data=None, *, out=None, seed=0, delay=0.001, loss=0.0)",
 }
 RECORDS = ["Average", "Event", "InputError", "Network", "Result"]
@@ -33,7 +34,7 @@ def test_the_public_names_and_signatures_are_these():
     assert p2pagent.__all__ == dir(p2pagent) == sorted([*SIGNATURES, *RECORDS])
     assert {name: untyped(getattr(p2pagent, name)) for name in SIGNATURES} == SIGNATURES
     for estimator in (p2pagent.NetworkClassifier, p2pagent.NetworkRegressor):
-        assert untyped(estimator.fit) == "(self, X, y, site=None)"
+        assert untyped(estimator.fit) == "(self, X, y, site=None, sample_weight=None)"
     assert [each.name for each in fields(p2pagent.Event)] == ["kind", "text", "neighbor", "warning"]
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, SerializerFunctionWrapHandler, model_serializer
 
 from p2pagent.arrays import Floats
 from p2pagent.config import CodingSettings, Label
@@ -66,6 +66,10 @@ class Score(_Record):
     log_loss: float | None = None
     auc: float | None = None
     r2: float | None = None
+
+    @model_serializer(mode="wrap")
+    def _without_unknown(self, serialize: SerializerFunctionWrapHandler) -> dict[str, object]:
+        return {key: value for key, value in serialize(self).items() if value is not None}
 
     @classmethod
     def of(cls, metrics: Metrics, rows: int, weights: Floats | None) -> "Score | None":

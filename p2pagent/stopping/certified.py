@@ -163,6 +163,8 @@ class CertifiedStop:
 
     def resume(self, history: CheckHistory) -> None:
         self._search, self._next_search = self._next_search, None
+        if self._search is None:  # Another root may have taken over.
+            self._proofs = 0
         if history.stalls:  # The root's own rows may have called for too coarse a level.
             self._fineness /= 16
         self._timer.recalibrate(

@@ -108,3 +108,19 @@ def test_it_passes_scikit_learns_checks(estimator):
     failed.pop("check_array_api_input", None)  # Skipped unless SCIPY_ARRAY_API is set.
     assert len(checks) > 40
     assert failed == {}
+
+
+def test_sample_weights_and_log_probabilities_are_scikit_learns():
+    random = np.random.default_rng(0)
+    rows, labels = random.standard_normal((90, 3)), random.integers(0, 3, 90)
+    weights = random.integers(0, 3, 90) / 2
+    ours, theirs = (
+        each.fit(rows, labels, sample_weight=weights)
+        for each in (NetworkClassifier(), pooled_logistic())
+    )
+    assert gap(ours, theirs) < 1e-6
+    assert ours.predict_log_proba(rows) == pytest.approx(theirs.predict_log_proba(rows), abs=1e-5)
+    assert np.isfinite(ours.predict_log_proba(1e5 * rows)).all()
+    assert ours.n_iter_.tolist() == [max(result.steps for result in ours.results_.values())]
+    with pytest.raises(InputError, match="-1 cannot be a weight"):
+        NetworkRegressor().fit(rows, labels, sample_weight=weights - 1)

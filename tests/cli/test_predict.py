@@ -39,13 +39,14 @@ def test_columns_are_matched_by_name_and_extra_ones_are_passed_over(predict):
 
 def test_the_score_counts_the_rows_that_have_a_label(predict):
     code, lines, said = predict("a,b,label\n1,0,\n1,0,ILL\n1,0,well\n0,1,well\n")
-    assert (code, len(lines), said) == (0, 5, f"{USING}accuracy 0.6667 on 3 rows\n")
+    scores = "accuracy 0.6667 on 3 rows\nlog loss 0.7014, AUC 0.75\n"
+    assert (code, len(lines), said) == (0, 5, USING + scores)
 
 
 def test_a_regression_is_scored_by_its_root_mean_squared_error(predict):
     _, lines, said = predict("a;b;label\n1;0;4,5\n0;0;0,5\n", loss="squared", classes=None)
     assert lines == [["row", "prediction"], ["2", "1.5"], ["3", "0.5"]]
-    assert said == f"{USING}rmse {math.sqrt(4.5):.4g} on 2 rows\n"
+    assert said == f"{USING}rmse {math.sqrt(4.5):.4g} on 2 rows\nR² -0.125\n"
 
 
 def test_an_unknown_label_costs_the_score_but_not_the_predictions(predict):

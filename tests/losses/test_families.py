@@ -7,6 +7,7 @@ from p2pagent.cli import main
 from p2pagent.losses.families import FAMILIES, Family, default_loss
 from p2pagent.losses.links import IdentityLink
 from p2pagent.losses.loss import Squared
+from p2pagent.losses.metrics import of_numbers
 
 
 class Negated(Squared):
@@ -17,12 +18,12 @@ class Negated(Squared):
     def evaluate(self, scores, targets):
         return super().evaluate(scores, -targets)
 
-    def precise_slopes(self, scores, targets, offset):
-        return super().precise_slopes(scores, -targets, offset)
+    def precise_slopes(self, scores, targets):
+        return super().precise_slopes(scores, -targets)
 
 
 def test_a_new_loss_is_one_class_and_one_entry(monkeypatch, tmp_path, capsys):
-    family = Family(lambda classes: Negated(), IdentityLink(), range(1), "rmse", "Ridge")
+    family = Family(lambda classes: Negated(), IdentityLink(), range(1), of_numbers, "Ridge")
     monkeypatch.setitem(FAMILIES, "negated", family)
     rows, targets = np.random.default_rng(0).standard_normal((30, 1)), np.arange(30.0)
     network = {"model": {"loss": "negated"}, "agents": {"a": {}}}

@@ -1,12 +1,18 @@
 import numpy as np
 import pytest
 
-from p2pagent.losses.loss import Logistic, Softmax, Squared
+from p2pagent.losses.loss import Logistic, Poisson, Softmax, Squared
+from p2pagent.losses.rows import RowLoss
 from p2pagent.models.design import DenseDesign
 from p2pagent.models.linear import LinearObjective
 from p2pagent.optim.basis import Basis
 
-LOSSES = {"squared": (Squared(), 5), "logistic": (Logistic(), 2), "softmax": (Softmax(4), 4)}
+LOSSES = {
+    "squared": (Squared(), 5),
+    "logistic": (Logistic(), 2),
+    "softmax": (Softmax(4), 4),
+    "poisson": (Poisson(), 9),
+}
 
 
 @pytest.fixture(params=[(loss, flag) for loss in LOSSES for flag in (True, False)], ids=str)
@@ -16,7 +22,8 @@ def objective(request):
     rows, targets = random.standard_normal((12, 3)), random.integers(0, classes, 12).astype(float)
     basis = Basis.raw(3, intercept=flag)
     design = DenseDesign(rows, np.arange(3), basis)
-    return LinearObjective(loss, design, targets, 0.3, basis, mean=not flag)
+    terms = (random.uniform(0.1, 3, 12), random.uniform(-1, 1, 12)) if flag else ()
+    return LinearObjective(RowLoss(loss, targets, *terms), design, 0.3, basis, mean=not flag)
 
 
 def differences(function, w):
@@ -40,7 +47,8 @@ def test_the_hessian_matches_finite_differences_and_the_smoothness_bounds_it(obj
     assert corner.hessian.block.matrix == pytest.approx(
         expected[np.ix_(objective.unpenalized, objective.unpenalized)], abs=1e-7
     )
-    assert np.linalg.eigvalsh(expected)[-1] <= objective.smoothness() + 1e-6
+    if np.isfinite(objective.loss.max_curvature):
+        assert np.linalg.eigvalsh(expected)[-1] <= objective.smoothness() + 1e-6
 
 
 def test_batch_gradients_average_to_the_full_one(objective):

@@ -3,6 +3,7 @@ import pytest
 
 from p2pagent.init import graphs
 from p2pagent.losses.loss import Softmax
+from p2pagent.losses.rows import RowLoss
 from p2pagent.models import single_precision
 from p2pagent.models.design import DenseDesign
 from p2pagent.models.single_precision import DirectEvaluator, IncrementalEvaluator, evaluator_for
@@ -27,7 +28,7 @@ def test_the_error_of_a_gradient_shrinks_with_the_step():
     assert isinstance(quick, IncrementalEvaluator)
 
     def loss(scores):
-        return Softmax(3).evaluate(scores, targets)
+        return RowLoss(Softmax(3), targets).evaluate(scores)
 
     anchor = random.standard_normal((2, 6))
     quick.evaluate(anchor, loss)

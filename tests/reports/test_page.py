@@ -58,7 +58,7 @@ def words(element):
 
 def test_curves_are_logarithmic_in_distance_and_linear_in_time_and_bytes():
     page = parsed(results_of([(0, 1)], 2))
-    for figure, share in zip(page.iter("figure"), (1 / 4, 3 / 4), strict=False):
+    for figure, share in zip(page.iterfind(".//main/figure"), (1 / 4, 3 / 4), strict=False):
         points = figure.find(".//polyline").get("points").split()[1:]
         first, middle, last = np.array([point.split(",") for point in points], float)
         assert (middle - first) / (last - first) == pytest.approx([share, 1 / 2], abs=1e-3)
@@ -81,7 +81,11 @@ def test_bars_and_the_table_set_payload_against_the_rest():
     widths = np.array([bar.get("width") for bar in page.iter("rect")], float)
     assert widths / widths[0] == pytest.approx([1, 3, 2, 6])
     assert "Payload is 25%" in words(page)
-    assert [words(cell) for cell in page.find(".//tbody/tr")][-3:] == ["2", "750 B", "3.0 kB"]
+    assert [words(cell) for cell in page.find("body/div//tbody/tr")][-3:] == [
+        "2",
+        "750 B",
+        "3.0 kB",
+    ]
 
 
 def test_it_says_how_the_run_ended_and_that_it_was_simulated():
@@ -125,3 +129,32 @@ def test_names_and_labels_stay_text_and_nothing_is_loaded():
 def test_one_sites_converged_result_calls_nobody_absent():
     text = words(parsed({"a0": results_of(graphs.path(3), 3)["a0"]}).find("body"))
     assert "results are not in this folder" in text and "absent" not in text
+
+
+def test_the_forest_plot_sets_each_interval_around_its_estimate():
+    covariance = np.diag([0.25, 0.04, 1]).tolist()
+    inference = {"rows": 9, "deviance": 1, "aic": 7, "dispersion": 1, "covariance": covariance}
+    page = parsed(results_of([], 1, inference=inference, features=["<b>a</b>", "b"]))
+    _, first, second, _ = page.iterfind(".//section//tbody/tr")
+    assert [words(cell) for cell in first][:2] == ["<b>a</b>", "1"]
+
+    def places(row):
+        null, interval = (row.find(f".//line[@class='{kind}']") for kind in ("null", "interval"))
+        marks = (
+            null.get("x1"),
+            interval.get("x1"),
+            row.find(".//circle").get("cx"),
+            interval.get("x2"),
+        )
+        return np.array([float(mark.rstrip("%")) for mark in marks])
+
+    found = np.array([places(first), places(second)])
+    found = (found[:, 1:] - found[:, :1]) / (found[0, 2] - found[0, 0])
+    assert found == pytest.approx(np.array([[0.02, 1, 1.98], [-2.392, -2, -1.608]]), abs=0.02)
+
+
+@pytest.mark.parametrize("loss", [{}, {"loss": "squared", "classes": None}])
+@pytest.mark.parametrize("size", [0, 1e-300, 1e-5, 0.3, 3, 800, 1e90])
+def test_the_forest_plots_axis_has_labels_at_any_size(size, loss):
+    page = parsed(results_of([], 1, weights=[size, -size / 3], **loss))
+    assert 2 <= len(page.findall(".//section//text")) <= 9
