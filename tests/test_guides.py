@@ -56,6 +56,7 @@ def finish(process):
 def folder(tmp_path):
     """The examples on free ports, with `rounds` cut short, and the tables that the pages name."""
     shutil.copytree(ROOT / "topologies", tmp_path / "topologies")
+    shutil.copytree(ROOT / "examples/clinics", tmp_path / "examples/clinics")
     shutil.copytree(ROOT / "p2pagent/reference", tmp_path / "reference")
     for file in (tmp_path / "topologies").glob("*.toml"):
         text = re.sub(r"127\.0\.0\.1:\d+", "127.0.0.1:0", file.read_text())

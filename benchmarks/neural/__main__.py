@@ -2,13 +2,14 @@
 
 import argparse
 import itertools
+import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from statistics import mean, median
 
 import torch
 
-from benchmarks.errors import run_and_exit
+from benchmarks.errors import BenchmarkError, run_and_exit
 from benchmarks.namespace import require_namespaces
 from benchmarks.neural import fedavg, sites
 from benchmarks.neural.sites import Job
@@ -25,17 +26,23 @@ Lines = Iterator[list[str]]  # the header first
 def accuracy(workloads: list[Workload], repeats: int) -> Lines:
     yield ["Workload", "Rate", "Pooled", "FedAvg's best", "p2pagent", "Flower, as far", "Ratio"]
     for workload in map(fedavg.with_usual_rate, workloads):
-        runs = [sites.run(Job(workload)) for _ in range(repeats)]
-        ours, sent = median(run.accuracy for run in runs), median(run.bytes for run in runs)
         points = fedavg.sweep(workload)
         best = max(points, key=lambda point: point.accuracy)
+        cells = [
+            *(str(workload), f"{workload.rate:g}", f"{fedavg.alone(workload, workload.sites):.1%}"),
+            f"{best.accuracy:.1%} ({best})",
+        ]
+        try:
+            runs = [sites.run(Job(workload)) for _ in range(repeats)]
+        except BenchmarkError as error:  # A site may diverge.
+            print(error, file=sys.stderr)
+            yield [*cells, "failed", "", ""]
+            continue
+        ours, sent = median(run.accuracy for run in runs), median(run.bytes for run in runs)
         cheapest = next((point for point in points if point.accuracy >= ours), best)
         reached, needed = fedavg.flower(workload, cheapest)
-        yield [
-            *(str(workload), f"{workload.rate:g}", f"{fedavg.alone(workload, workload.sites):.1%}"),
-            *(f"{best.accuracy:.1%} ({best})", f"{ours:.1%}, {size(sent)}"),
-            *(f"{reached:.1%}, {size(needed)} ({cheapest})", f"1/{needed / sent:.1f}"),
-        ]
+        rival = f"{reached:.1%}, {size(needed)} ({cheapest})"
+        yield [*cells, f"{ours:.1%}, {size(sent)}", rival, f"1/{needed / sent:.1f}"]
 
 
 def straggler(workloads: list[Workload], repeats: int) -> Lines:

@@ -86,7 +86,7 @@ def _main(folder: Path) -> int:
     def play(index: int) -> None:
         site = Site(workload, shards[index], index)
         ready.wait()
-        entered = time.monotonic()
+        entered, loop_seconds = time.monotonic(), 0.0
         with contextlib.ExitStack() as block:
             if job.is_joined:
                 where = {"network": job.network(), "name": f"a{index}", "out": folder}

@@ -40,6 +40,8 @@ def _absent_class(classes: Sequence[str]) -> str:
 def _separation(columns: Sequence[str]) -> str:
     if len(columns) == 1:
         subject, fix = f"the column {columns[0]} predicts", "drop that column"
+        if "=" in columns[0]:
+            fix = "leave out that level's rows, or its category"
     else:
         subject, fix = f"a combination of columns, chiefly {listed(columns)}, predicts", "add rows"
     return (
