@@ -110,7 +110,9 @@ class CoefficientTable:
             cells[self.ratio] = shown(_key(self.ratio))
         if self.has_intervals:
             ends = shown(f"{prefix}lower"), shown(f"{prefix}upper")
-            cells["95% interval"] = " to ".join(filter(None, ends))
+            cells["its 95% interval" if self.ratio else "95% interval"] = " to ".join(
+                filter(None, ends)
+            )
         return cells
 
     def text(self) -> str:
@@ -150,7 +152,7 @@ class CoefficientTable:
             if not self.has_intervals:
                 yield "No standard errors, as the model fits these rows exactly."
             elif coding.missing == "mean":
-                yield "The intervals take the means that fill the gaps for measured values."
+                yield "The intervals leave out the uncertainty of the means that fill the gaps."
         elif result.status in COMPLETE and FAMILIES[result.loss].likelihood:
             yield "For standard errors, train with model.standard_errors = true and l2 = 0."
         if result.status == "partial":

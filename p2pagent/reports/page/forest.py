@@ -53,14 +53,15 @@ class _Axis:
         low, high = self.low, self.high
         if not self.is_ratio:
             return {value: f"{value:g}" for value in round_numbers(low, high, _MOST_TICKS)}
-        if high - low > 2.5 * _DECADE:
+        if high - low > 3 * _DECADE:
             powers = round_numbers(low / _DECADE, high / _DECADE, _MOST_TICKS)
             return {
                 power * _DECADE: f"{10**power:g}" if abs(power) < 4 else f"1e{power:.0f}"
                 for power in powers
                 if power % 1 == 0
             }
-        ratios = [digit * 10.0**power for power in range(-3, 3) for digit in (1, 2, 5)]
+        digits = (1, 3) if high - low > 1.8 * _DECADE else (1, 2, 5)
+        ratios = [digit * 10.0**power for power in range(-3, 4) for digit in digits]
         if high - low < 0.7 * _DECADE:
             ratios = [1.0, *round_numbers(math.exp(low), math.exp(high), _MOST_TICKS)]
         return {math.log(each): f"{each:.10g}" for each in ratios if low <= math.log(each) <= high}
