@@ -9,7 +9,7 @@ from p2pagent.arrays import Booleans, Floats, Integers, Rows
 from p2pagent.data import Frame, Source, read_frame, text_cell
 from p2pagent.data.delimited import csv_bytes
 from p2pagent.data.labels import check_range, label_numbers, targets_of
-from p2pagent.data.sparse import dense_blocks
+from p2pagent.data.sparse import dense, dense_blocks
 from p2pagent.errors import InputError
 from p2pagent.losses import metrics
 from p2pagent.losses.families import FAMILIES
@@ -41,6 +41,18 @@ class NewRows:
 def read_rows(saved: SavedCoding, source: Source) -> NewRows:
     frame = saved.prepared(source, read_frame(source, saved.columns))
     return NewRows(frame, *saved.encode(source, frame))
+
+
+def rows_of_unseen_levels(result: Result, new: NewRows) -> Integers:
+    """The numbers of the rows with a level that no training row had, and so no weight."""
+    is_unseen = np.zeros(new.rows.shape[0], bool)
+    groups = SavedCoding.of(result).coding.indicator_groups.values() if result.inestimable else ()
+    for group in groups:
+        causes = np.array([result.inestimable.get(name, "") for name in group])
+        levels = dense(new.rows[:, [result.features.index(name) for name in group]])
+        is_unseen |= levels[:, causes == "no rows"].any(axis=1)
+        is_unseen |= ("reference" in causes) & ~levels.any(axis=1)
+    return np.asarray(new.frame.row_numbers[new.usable][is_unseen])
 
 
 def predict(result: Result, rows: Rows, offsets: Floats | None = None) -> Prediction:

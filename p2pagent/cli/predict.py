@@ -38,7 +38,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from p2pagent.api.prediction import predict, predictions_csv, read_rows, score
+    from p2pagent.api.prediction import (
+        predict,
+        predictions_csv,
+        read_rows,
+        rows_of_unseen_levels,
+        score,
+    )
     from p2pagent.api.saved import read_result
     from p2pagent.api.saved_coding import SavedCoding
     from p2pagent.config.checks import listed
@@ -70,6 +76,12 @@ def execute(arguments: argparse.Namespace) -> int:
         print(
             f"warning: no prediction for {len(unscored):,} of {len(new.usable):,} rows, which "
             f"have gaps: row {listed(unscored)}",
+            file=sys.stderr,
+        )
+    if unseen := [str(number) for number in rows_of_unseen_levels(result, new)]:
+        print(
+            "warning: a level that no training row had is scored as the reference level: "
+            f"row {listed(unseen)}",
             file=sys.stderr,
         )
     try:

@@ -144,7 +144,8 @@ class Coding:
                 f"has a column {quoted(SITE)}, which is the site effect's name; rename it, or "
                 f"leave it out with {origin.setting('ignore', [SITE])}"
             )
-        if not (frame.categories or self.sites) and frame.features:
+        awaits_sites = self._settings.site_effect and not self.sites  # `init` names them last.
+        if not (frame.categories or self.sites) and (frame.features or awaits_sites):
             return frame.features, frame.rows
         features = (*frame.features, *self.indicators)
         _check_features(origin, features)

@@ -56,7 +56,10 @@ def _split_off(
     keys = list(map(name_key, frame.features))
     if name_key(name) not in keys:
         fix = near_match(name, frame.features) if keys else "add it"
-        raise origin.error(f"has no column of numbers {quoted(name)} for the {role}; {fix}")
+        raise origin.error(
+            f"has no column of numbers {quoted(name)} for the {role}, or uses it for something "
+            f"else; {fix}"
+        )
     at, rows = keys.index(name_key(name)), frame.rows
     others = [*range(at), *range(at + 1, len(keys))]
     rest = rows[:, others] if isinstance(rows, np.ndarray) else take_columns(rows, [], others)

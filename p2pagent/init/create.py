@@ -23,7 +23,7 @@ from p2pagent.init.options import InitOptions
 from p2pagent.init.shard_files import shard_writer
 from p2pagent.init.site_frames import site_names
 from p2pagent.init.tables import LabeledTable, LabeledTables, read_tables
-from p2pagent.init.topology import Topology, make_topology
+from p2pagent.init.topology import Topology, agent_names, make_topology
 from p2pagent.models.task import check_size
 
 NETWORK_FILE = "network.toml"
@@ -77,6 +77,8 @@ def _plan(folder: Path, options: InitOptions) -> tuple[NewNetwork, dict[str, Con
 def _split(tables: LabeledTables) -> tuple[Topology, dict[str, SiteTable]]:
     table, options = tables.tables[0], tables.options
     groups = splitting.by_group(table.source, table.frame) if table.frame.groups else {}
+    if options.site_effect:
+        _refuse_alike_sites(list(groups))
     topology = make_topology(options, list(groups))
     parts = list(groups.values()) or _partition(options, table, len(topology.addresses))
     writer, sites = shard_writer(tables), {}
@@ -84,6 +86,17 @@ def _split(tables: LabeledTables) -> tuple[Topology, dict[str, SiteTable]]:
         file, used = f"{name}{writer.suffix}", int(table.kept[part].sum())
         sites[name] = SiteTable(file, used, {file: writer.content(part)})
     return topology, sites
+
+
+def _refuse_alike_sites(sites: list[str]) -> None:
+    """`predict` finds a row's site by its name, and could not tell these apart."""
+    seen: dict[str, str] = {}
+    for site in sites:
+        if (other := seen.setdefault(agent_names([site])[0].casefold(), site)) != site:
+            raise InputError(
+                f"--site-effect: the sites {other!r} and {site!r} differ in no letter or digit; "
+                "spell them alike if they are one site, or else rename one"
+            )
 
 
 def _partition(options: InitOptions, table: LabeledTable, agents: int) -> list[Integers]:

@@ -23,6 +23,7 @@ from p2pagent.results.model import linear_model
 MOST_SHOWN = 40
 INTERCEPT = "intercept"
 
+_OBSTACLES = {"collinear", "separation"}
 _HALF_WIDTH = NormalDist().inv_cdf(0.975)  # of a 95% interval, in standard errors
 
 
@@ -52,7 +53,10 @@ class CoefficientTable:
         self._errors = _standard_errors(result)
         width = len(result.features)
         self._intercepts = int(linear.intercepts.any() or len(self._errors) > width)
-        self._names = [*[INTERCEPT] * self._intercepts, *result.features]
+        self._names = [INTERCEPT] * self._intercepts
+        self._names += [
+            f"{name} (column)" if name == INTERCEPT else name for name in result.features
+        ]
         estimates = np.column_stack([linear.intercepts, linear.weights])[:, 1 - self._intercepts :]
         self._errors = np.roll(self._errors, self._intercepts)
         self._notes = self._why_unknown(result.inestimable)
@@ -60,12 +64,10 @@ class CoefficientTable:
         self._estimates = estimates.ravel()
 
     def _why_unknown(self, causes: Mapping[str, str]) -> dict[int, str]:
-        """Separation leaves no optimum at all, and collinear terms may take in the intercept."""
+        """The search for an optimum ends at its first obstacle, so there may be others."""
         notes = {}
-        if "separation" in causes.values():
-            notes = dict.fromkeys(range(len(self._names)), "no optimum")
-        elif "collinear" in causes.values() and self._intercepts:
-            notes = {0: "not determined"}
+        if set(causes.values()) & _OBSTACLES:
+            notes = dict.fromkeys(range(len(self._names)), "not determined")
         features = enumerate(self._result.features if causes else (), self._intercepts)
         return notes | {at: causes[name] for at, name in features if name in causes}
 
@@ -90,7 +92,7 @@ class CoefficientTable:
         if len(self) <= MOST_SHOWN:
             return [self._term(at) for at in range(len(self))]
         sizes = np.nan_to_num(abs(self._estimates), nan=-1)
-        faults = [at for at, note in self._notes.items() if note in ("collinear", "separation")]
+        faults = [at for at, note in self._notes.items() if note in _OBSTACLES]
         sizes[faults] = np.inf
         return [self._term(int(at)) for at in np.argsort(-sizes, kind="stable")[:MOST_SHOWN]]
 

@@ -10,13 +10,21 @@ from p2pagent.optim.certificate.diagnosis import Cause, Diagnosis
 
 def stall_advice(network: Network, diagnosis: Diagnosis, columns: Sequence[str]) -> str:
     """`columns` are the features in the order that the diagnosis counts them in."""
+    is_vague = diagnosis.cause in (Cause.UNKNOWN, Cause.ROUNDING)
+    if is_vague and network.data.offset and network.model.loss == "poisson":
+        otherwise = _advice(network, diagnosis, columns)
+        return f"check that data.offset holds the exposure's logarithm; if so, {otherwise}"
+    return _advice(network, diagnosis, columns)
+
+
+def _advice(network: Network, diagnosis: Diagnosis, columns: Sequence[str]) -> str:
     match diagnosis.cause:
         case Cause.ABSENT_CLASS if network.model.classes is None:
             return "every count is 0, so there is no optimum: check data.label"
         case Cause.ABSENT_CLASS:
             return _absent_class(_named(diagnosis, [str(c) for c in network.model.classes or ()]))
         case Cause.SEPARATION:
-            return _separation(_named(diagnosis, columns))
+            return _separation(network, _named(diagnosis, columns))
         case Cause.COLLINEAR:
             return _collinearity(network, _named(diagnosis, columns))
         case Cause.NEEDS_L2:
@@ -37,7 +45,7 @@ def _absent_class(classes: Sequence[str]) -> str:
     )
 
 
-def _separation(columns: Sequence[str]) -> str:
+def _separation(network: Network, columns: Sequence[str]) -> str:
     if len(columns) == 1:
         subject, fix = f"the column {columns[0]} predicts", "drop that column"
         if "=" in columns[0]:
@@ -46,7 +54,7 @@ def _separation(columns: Sequence[str]) -> str:
         subject, fix = f"a combination of columns, chiefly {listed(columns)}, predicts", "add rows"
     return (
         f"{subject} the label of some rows perfectly (separation), so the weights grow without "
-        f"end: set model.l2 above 0, or {fix}"
+        f"end: {fix}{_or_penalize(network)}"
     )
 
 
@@ -58,13 +66,17 @@ def _collinearity(network: Network, columns: Sequence[str]) -> str:
     if not network.l2:
         return (
             f"{fault}, to within rounding, so the optimum is not unique: "
-            f"{fix}, or set model.l2 above 0"
+            f"{fix}{_or_penalize(network)}"
         )
     scaling = "" if network.data.standardize else ", set data.standardize = true"
     return (
         f"{fault}, to within rounding, and model.l2 is too small for such values: "
         f"{fix}{scaling}, or raise model.l2"
     )
+
+
+def _or_penalize(network: Network) -> str:
+    return "" if network.model.standard_errors else ", or set model.l2 above 0"
 
 
 def _rounding(network: Network) -> str:

@@ -128,12 +128,12 @@ def test_names_stay_text(cli):
     assert list(pd.read_csv("c.csv").term) == ["intercept", "'=1+1", "a\x1b[2J\nb"]
 
 
-@pytest.mark.parametrize(("cause", "numbered"), [("collinear", ["b"]), ("separation", [])])
-def test_what_the_rows_cannot_tell_has_no_number(cli, cause, numbered):
+@pytest.mark.parametrize("cause", ["collinear", "separation"])
+def test_what_the_rows_cannot_tell_has_no_number(cli, cause):
     write_result(Path("r"), result(status="limit", inestimable={"a": cause}))
     assert "not the optimum's coefficients" in cli("coefficients r --out c.csv")
     found = pd.read_csv("c.csv", index_col="term")
-    assert (list(found.estimate.dropna().index), found.note["a"]) == (numbered, cause)
+    assert (list(found.estimate.dropna().index), found.note["a"]) == ([], cause)
 
 
 def test_it_overwrites_only_its_own_output_and_refuses_an_own_loss(cli):
@@ -143,3 +143,35 @@ def test_it_overwrites_only_its_own_output_and_refuses_an_own_loss(cli):
     assert cli("coefficients r --out c.csv") == cli("coefficients r --out c.csv")
     write_result(Path("own"), result(loss="mine:Model"))
     assert "is your own" in cli("coefficients own", 2)
+
+
+def test_a_column_named_like_the_intercept_is_told_apart(cli):
+    write_result(Path("r"), result(features=["intercept", "b"]))
+    cli("coefficients r --out c.csv")
+    assert list(pd.read_csv("c.csv").term) == ["intercept", "intercept (column)", "b"]
+
+
+def test_rates_may_be_compared_by_site_alone(cli):
+    table = patients("poisson")[["label", "o", "site"]]
+    table.to_csv("all.csv", index=False)
+    cli(f"{STUDY.replace('--weight w', '')} --loss poisson")
+    cli("simulate s/network.toml --out r")
+    cli("coefficients r --out c.csv")
+    sums = table.assign(o=np.exp(table.o)).groupby("site").sum()
+    rates = (sums.label / sums.o).to_numpy()
+    np.testing.assert_allclose(pd.read_csv("c.csv").rate_ratio, [rates[0], *rates[1:] / rates[0]])
+
+
+def test_sites_that_a_prediction_could_not_tell_apart_are_refused(cli):
+    patients("logistic").replace({"a0": "St. Mary", "a1": "St Mary"}).to_csv("all.csv", index=False)
+    assert "differ in no letter or digit" in cli(STUDY, 2)
+
+
+@pytest.mark.parametrize(("cause", "row"), [("no rows", 3), ("reference", 2)])
+def test_predict_names_the_rows_with_a_level_that_training_lacked(cli, cause, row):
+    coding = {"categories": {"c": ["u", "v", "w"]}}
+    write_result(
+        Path("r"), result(features=["c=v", "c=w"], coding=coding, inestimable={"c=v": cause})
+    )
+    Path("new.csv").write_text("c\nu\nv\nw\n")
+    assert f"scored as the reference level: row {row}\n" in cli("predict r new.csv")
