@@ -41,6 +41,8 @@ MAX_NEWTON_SIZE = 256
 MAX_FALLBACK_SIZE = 1024  # Up to here the whole Hessian is worth its bytes, if a run drags on.
 _MOST_COVERED = 128  # coordinates in the block of a model that is too large to sum whole
 _MOST_DOMINANT = 32  # columns in that block
+# Of the tolerance. Two fits of one problem then agree as closely as scikit-learn's checks ask.
+_CORRECTION_SHARE = 1 / 256
 _SAFETY = 1 + 1e-6  # for the rounding of norms, and of the bound's own arithmetic
 
 
@@ -188,7 +190,8 @@ class Certifier:
     ) -> tuple[Quantized, float]:
         """The Newton step as it travels, and how far from the exact one the user's model ends."""
         basis, step = self.objective.basis, hessian.newton_step(gradient)
-        correction = Quantized.of(step, self.tolerance / (16 * math.sqrt(len(step)) * basis.norm))
+        level = _CORRECTION_SHARE * self.tolerance / (math.sqrt(len(step)) * basis.norm)
+        correction = Quantized.of(step, level)
         missed = abs(correction.values - step) + hessian.step_rounding(gradient)
         rounding = self.objective.rounding(candidate + correction.values)
         return correction, hessian.step_noise(errors) + basis.stretched(missed) + rounding
