@@ -157,6 +157,9 @@ class _TorchWeights:
     def pull(self) -> None:
         for w, target, share in zip(self._trained, self._targets, self._shares, strict=True):
             w.lerp_(target, share)
+        if isinstance(self._optimizer, torch.optim.LBFGS):
+            # It would put the gradient's change down to its own step, and learn a false curvature.
+            self._optimizer.state.clear()
 
     def learning_rate(self) -> float:
         groups = self._optimizer.param_groups

@@ -104,6 +104,8 @@ def test_any_loop_ends_with_the_very_same_state_everywhere(network, tmp_path, ki
         return getattr(torch.optim, kind)(whole if kind == "LBFGS" else groups, **options)
 
     models, first = [Net(seed) for seed in range(3)], Net(0)
+    for model in models if kind == "LBFGS" else ():
+        model.dropout.p = 0  # L-BFGS needs exact gradients, also in plain training.
     agents = at_each_site(
         lambda k: train(network, tmp_path, k, models[k], make_optimizer, 150 + 30 * k)
     )
