@@ -129,7 +129,11 @@ class Life:
     joined_at: float  # when it, or the start whose checkpoint it resumes, began
     member_id: int
     seen_at: float
-    checked: bool = False
+    ended_at: float = math.inf  # when it had an outcome of its own
+
+    @property
+    def has_ended(self):
+        return self.ended_at < math.inf
 
 
 class CheckedSimulation(TrialSimulation):
@@ -189,8 +193,8 @@ class CheckedSimulation(TrialSimulation):
         super().polled(name, now, output)
         agent, life = self.agents[name], self.latest[name]
         life.seen_at = self.simulator.clock.now
-        if agent.outcome is not None and not life.checked and not agent.repeats:
-            life.checked = True
+        if agent.outcome is not None and not life.has_ended and not agent.repeats:
+            life.ended_at = life.seen_at
             self.check_result(life, self.result(name))
         assert np.isfinite(agent.vector).all()
         for neighbor in agent._neighborhood.names:
@@ -258,6 +262,11 @@ def run_trial(seed, on_event=None):
         assert may_fall_short(trial, simulation), f"{statuses} for no reason"
         return "failed" if "failed" in statuses else "partial"
     is_one_run = len({result.digest for result in results.values()}) == 1
+    lives = [simulation.latest[name] for name in results]
+    if min(life.ended_at for life in lives) < max(life.joined_at for life in lives):
+        # The last run went on without a relay, whose folder still holds the run before.
+        assert mixed_runs(results), "an earlier run's result passes for the latest"
+        return "converged without a relay"
     if trial.kind in ("outages", "black hole", "next run") and not simulation.crashed_with_outcome:
         assert mixed_runs(results) is None, mixed_runs(results)
     assert is_one_run or mixed_runs(results), "two runs pass for one"
@@ -270,10 +279,10 @@ EXCUSED_FAILURES = ("two processes run as", "training failed at")
 def may_fall_short(trial, simulation):
     if may_lose_agents(trial.conditions) or simulation.crashed_with_outcome:
         return True
-    if any(name.endswith(DUPLICATE) and life.checked for name, life in simulation.latest.items()):
+    if any(name.endswith(DUPLICATE) and life.has_ended for name, life in simulation.latest.items()):
         return True  # The duplicate ended the run in the other's place.
     # A process that cannot prove its place in a run that has ended waits for the next in vain.
-    ended_at = min(life.seen_at for life in simulation.lives if life.checked)
+    ended_at = min(life.seen_at for life in simulation.lives if life.has_ended)
     first = min(simulation.outcomes, key=lambda result: result.status != "converged")
     came_late = any(life.joined_at > 0 and life.seen_at > ended_at for life in simulation.lives)
     return (

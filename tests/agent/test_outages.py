@@ -120,6 +120,10 @@ def test_a_link_that_is_away_already_gets_a_whole_timeout_for_a_duplicate_to_be_
     assert run_trial(2890) == "converged"
 
 
+def test_the_result_of_a_relay_that_misses_the_next_run_does_not_pass_for_one_of_that_run():
+    assert run_trial(1004) == "converged without a relay"
+
+
 @pytest.mark.parametrize(
     "seed", [*range(20), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(20, 120))]
 )
