@@ -1,7 +1,12 @@
-"""A bounded queue in front of a file descriptor, with a thread that does the writing."""
+"""A bounded queue in front of a file descriptor, with a thread that does the writing.
+
+Run as a script, it copies standard input to standard output through such a queue. So it imports
+only the standard library.
+"""
 
 import io
 import select
+import signal
 import sys
 import threading
 import time
@@ -151,3 +156,16 @@ def _chunks(content: bytes) -> Iterator[bytes]:
         end = content.rfind(b"\n", start, start + _CHUNK_BYTES) + 1 or start + _CHUNK_BYTES
         yield content[start:end]
         start = end
+
+
+def _copy_until_closed() -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):  # The writer may have last words.
+        signal.signal(number, signal.SIG_IGN)
+    queue = OutputQueue(io.FileIO(1, "w", closefd=False))
+    while line := sys.stdin.buffer.readline(_CHUNK_BYTES):
+        queue.put(line)
+    queue.wait(lambda: queue.is_stalled)
+
+
+if __name__ == "__main__":
+    _copy_until_closed()

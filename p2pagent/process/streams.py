@@ -11,20 +11,21 @@ import io
 import os
 import signal
 import sys
-import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 from p2pagent.process.control import seconds_since_stop, stopping_on_signals
 from p2pagent.process.output_queue import OutputQueue
 
+if TYPE_CHECKING:
+    from p2pagent.process.copier import Copier
+
 _STOP_SECONDS = 1.0  # How long output may hold up the exit after a stop.
-_PIPE_BYTES = 256 << 10
 
 _queues: dict[int, OutputQueue] = {}  # by descriptor
-_captures: dict[int, threading.Thread] = {}
+_captures: dict[int, "Copier"] = {}  # by descriptor
 _captured_by_parent: set[int] = set()
 
 
@@ -78,15 +79,14 @@ def fill_closed_descriptors() -> None:
 def capture_descriptors() -> None:
     """Also queue what native code and child processes write to descriptors 1 and 2.
 
-    Only for a user's own loss, as a process that aborts then loses its last output.
+    Only for a user's own loss, as it takes a process for each place that the two go to.
     """
-    for descriptor, queue in _queues.items():
-        reading, writing = os.pipe()
-        _enlarge(writing)
-        os.dup2(writing, descriptor)
-        os.close(writing)
-        _captures[descriptor] = threading.Thread(target=_copy, args=(reading, queue), daemon=True)
-        _captures[descriptor].start()
+    from p2pagent.process.copier import Copier
+
+    for queue in dict.fromkeys(_queues.values()):
+        descriptors = [each for each in _queues if _queues[each] is queue]
+        with contextlib.suppress(OSError):  # Without a copier, they stay as they are.
+            _captures.update(dict.fromkeys(descriptors, Copier(descriptors, queue.target.fileno())))
 
 
 def set_dropped_notice(notice: Callable[[int], str]) -> None:
@@ -160,31 +160,18 @@ def _same_file(one: int, other: int) -> bool:
     return has_identity and os.path.sameopenfile(one, other)
 
 
-def _enlarge(pipe: int) -> None:
-    """Enlarge a pipe, since `_copy` cannot empty it while native code holds the GIL."""
-    if sys.platform == "linux":
-        import fcntl
-
-        with contextlib.suppress(OSError):
-            fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
-
-
-def _copy(pipe: int, queue: OutputQueue) -> None:
-    with os.fdopen(pipe, "rb") as lines:
-        while line := lines.readline(_PIPE_BYTES):
-            queue.put(line)
-
-
 def _end_captures() -> None:
     if _captures and sys.platform != "win32":
         import ctypes
 
         ctypes.CDLL(None).fflush(None)  # The C library would flush its own buffers only at exit.
+    copiers = set(_captures.values())
     while _captures:
-        descriptor, thread = _captures.popitem()
         with Path(os.devnull).open("wb") as nowhere:
-            os.dup2(nowhere.fileno(), descriptor)
-        thread.join(_STOP_SECONDS)  # A process that the loss started may still hold the pipe.
+            os.dup2(nowhere.fileno(), _captures.popitem()[0])
+    deadline = time.monotonic() + _STOP_SECONDS
+    for copier in copiers:  # A process that the loss started may still hold the pipe.
+        copier.wait(deadline - time.monotonic())
 
 
 def _reset() -> None:

@@ -27,15 +27,21 @@ class Noisy:
 
 
 def _write():
-    library = ctypes.CDLL(None)
     for number in range(LINES):
         filler = f"{number} {'.' * 30}"
         print(f"printed é {filler}")
         sys.stderr.write(f"complained {filler}\n")
         logging.getLogger("noisy").warning("logged %s", filler)
         os.write(2, f"raw {filler}\n".encode())
-        library.puts(f"native {filler}".encode())
+    # One call, which holds the GIL throughout.
+    ctypes.PyDLL(None).puts(f"native {'.' * 200}\n".encode() * LINES)
     warnings.warn("warned", stacklevel=1)
+
+
+class Aborting(Noisy):
+    def loss_and_gradient(self, weights, rows, targets):
+        os.write(2, b"last words\n")
+        ctypes.PyDLL(None)._exit(134)
 
 
 class BadPredict(Noisy):

@@ -136,6 +136,13 @@ def test_a_healthy_reader_gets_every_line_of_every_agent_even_in_ascii(pair):
     assert err.count(b"UserWarning: warned") == 2
 
 
+def test_what_native_code_writes_just_before_it_ends_the_process_is_not_lost(pair):
+    pair.table["model"]["loss"] = "tests.process.noisy_loss:Aborting"
+    agent = start(pair, "agent", "network.toml", "a0", stderr=subprocess.PIPE)
+    assert agent.communicate(timeout=PATIENCE)[1] == b"last words\n"
+    assert agent.returncode == 134
+
+
 @pytest.mark.parametrize("state", ["full", "broken", "closed"])
 def test_the_api_returns_its_results(pair, state):
     pair.table["model"]["loss"] = NOISY
