@@ -19,10 +19,9 @@ def execute(arguments: argparse.Namespace) -> int:
     from p2pagent.api.saved import read_result
     from p2pagent.reports.coefficients import CoefficientTable
     from p2pagent.reports.text_table import printable
-    from p2pagent.results.model import caveat, check_has_model
+    from p2pagent.results.model import caveat
 
     result = read_result(arguments.result)
-    check_has_model(result)
     table = CoefficientTable(result)
     if out := arguments.out:
         check_csv(out, (b"term,estimate", b"term,class,estimate"), "coefficients")

@@ -156,29 +156,29 @@ class Coding:
         """For each category, which indicator is 1 in each row. It is -1 for the first level."""
         start = 0
         for category, levels in zip(frame.categories, self._levels.values(), strict=True):
+            choices = (
+                f"the levels {listed([quoted(level) for level in levels])}; correct it, or add it "
+                f"to data.categories.{category.name} in every agent's network file, and train "
+                "with that"
+            )
             positions = positions_of(category.values, levels, frame.decimal)[category.codes]
             positions[self.category_gaps(frame, category)] = len(levels)
-            for row in np.flatnonzero(positions == UNLISTED)[:1]:
-                raise origin.error(
-                    f"{quoted(category.values[category.codes[row]])} is not one of the levels "
-                    f"{listed([quoted(level) for level in levels])}; correct it, or add it to "
-                    f"data.categories.{category.name} in every agent's network file, and train "
-                    "with that",
-                    int(frame.row_numbers[row]),
-                    category.name,
-                )
+            _refuse_unlisted(origin, frame, category, positions, choices)
             yield np.where(positions > 0, start + positions - 1, -1)
             start += len(levels) - 1 + self._imputes
         if self.sites and (sites := frame.groups):
             positions = positions_of(sites.values, self.sites, frame.decimal)[sites.codes]
-            for row in np.flatnonzero(positions == UNLISTED)[:1]:
-                raise origin.error(
-                    f"{quoted(sites.values[sites.codes[row]])} is not one of the sites "
-                    f"{listed(self.sites)}; name one of those",
-                    int(frame.row_numbers[row]),
-                    sites.name,
-                )
+            choices = f"the sites {listed(self.sites)}; name one of those"
+            _refuse_unlisted(origin, frame, sites, positions, choices)
             yield np.where(positions > 0, start + positions - 1, -1)
+
+
+def _refuse_unlisted(
+    origin: Origin, frame: Frame, texts: TextColumn, positions: Integers, choices: str
+) -> None:
+    for row in np.flatnonzero(positions == UNLISTED)[:1]:
+        problem = f"{quoted(texts.values[texts.codes[row]])} is not one of {choices}"
+        raise origin.error(problem, int(frame.row_numbers[row]), texts.name)
 
 
 def at_site(frame: Frame, site: str) -> Frame:

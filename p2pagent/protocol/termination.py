@@ -33,9 +33,7 @@ class Termination:
     wave: WaveId | None = None  # the check that gave the model, if there is one
     candidate: Candidate | None = None
     correction: Quantized | None = None
-    findings: bytes = (
-        b""  # as the check coded them: why it stalled, or the sums for standard errors
-    )
+    findings: bytes = b""  # coded: why it stalled, or the sums for standard errors
     run: bytes = bytes(RUN_BYTES)
     digest: bytes = bytes(DIGEST_BYTES)  # of the members' data
     moments: bytes = b""  # the pooled ones that the candidate is for, coded

@@ -18,7 +18,7 @@ from p2pagent.losses.families import FAMILIES
 from p2pagent.protocol.interface import COMPLETE
 from p2pagent.reports.text_table import aligned, printable
 from p2pagent.results import Result
-from p2pagent.results.model import linear_model
+from p2pagent.results.model import check_has_model, linear_model
 
 MOST_SHOWN = 40
 INTERCEPT = "intercept"
@@ -42,6 +42,7 @@ class CoefficientTable:
     """The terms of each class in turn, with the intercept first if the model has one."""
 
     def __init__(self, result: Result) -> None:
+        check_has_model(result)
         if result.loss not in FAMILIES:
             raise InputError(
                 f"the loss {result.loss!r} is your own, so its weights are no coefficients of "

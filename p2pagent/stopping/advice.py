@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 from p2pagent.config import Network
 from p2pagent.config.checks import listed
+from p2pagent.config.names import name_key
+from p2pagent.data.coding import Coding
 from p2pagent.optim.certificate.certifier import MAX_FALLBACK_SIZE
 from p2pagent.optim.certificate.diagnosis import Cause, Diagnosis
 
@@ -48,7 +50,7 @@ def _absent_class(classes: Sequence[str]) -> str:
 def _separation(network: Network, columns: Sequence[str]) -> str:
     if len(columns) == 1:
         subject, fix = f"the column {columns[0]} predicts", "drop that column"
-        if "=" in columns[0]:
+        if name_key(columns[0]) in map(name_key, Coding.of(network).indicators):
             fix = "leave out that level's rows, or its category"
     else:
         subject, fix = f"a combination of columns, chiefly {listed(columns)}, predicts", "add rows"

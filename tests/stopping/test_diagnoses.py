@@ -70,6 +70,18 @@ def test_each_agent_names_the_column_as_its_own_table_does():
     assert "column X0 " in results["a1"].reason
 
 
+@pytest.mark.parametrize(
+    ("categories", "fix"), [({}, "drop that column"), ({"age>": [0, 65]}, "that level's rows")]
+)
+def test_the_cure_for_separation_depends_on_whether_the_column_is_a_level(categories, fix):
+    rows, targets = overlapping()
+    rows[:, 2] = targets * (np.arange(len(rows)) % 5 == 0)
+    data = {"categories": categories}
+    network = problem_of(rows, targets, "logistic", [], model=NO_L2, data=data).network
+    shard = Shard(Table(("x0", "x1", "age>=65"), rows, 1.0 * targets))
+    assert fix in reason_of(Problem(network, {"a0": shard}))
+
+
 def test_one_row_against_the_flag_leaves_an_optimum():
     rows, targets = overlapping()
     rows[:, 1] = targets * (np.arange(len(rows)) % 2)
