@@ -4,7 +4,9 @@ The flat weights are a matrix (outputs, features), row by row. An intercept is a
 is always 1, and that l2 leaves out.
 """
 
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,13 +15,19 @@ from p2pagent import heuristics
 from p2pagent.arrays import Floats, Integers
 from p2pagent.losses.rows import RowLoss
 from p2pagent.models.design import DesignMatrix, WeightedGram
+from p2pagent.models.kernel_preconditioner import KernelPreconditioner
 from p2pagent.models.linear_summary import LinearSummarizer
 from p2pagent.models.single_precision import Evaluator, evaluator_for
 from p2pagent.optim.basis import Basis
 from p2pagent.optim.certificate.summary import GradientSummary, HessianSummary
 from p2pagent.optim.curvature.dense import Dense
+from p2pagent.optim.curvature.few_rows import residual_share
 from p2pagent.optim.curvature.form import Curvature, CurvatureForm, form_for
+from p2pagent.optim.curvature.low_rank import LowRank
+from p2pagent.optim.preconditioner import FixedPreconditioner, Preconditioner
 from p2pagent.optim.spectrum import largest_eigenvalue
+
+_MOST_KERNEL_SIZE = 2048  # rows times classes, as it is inverted
 
 
 class LinearObjective:
@@ -34,13 +42,15 @@ class LinearObjective:
         *,
         mean: bool,
         held: Sequence[int] = (),
+        sites: int | None = None,
     ) -> None:
         """With `mean`, the loss is divided by the number of rows.
 
         No site's rows tell the weights of the `held` columns. Even without l2, those are 0.
+        Given the number of `sites`, it looks whether they have few rows, if all are like this one.
         """
         self.loss, self._row_loss = row_loss.loss, row_loss
-        self.basis, self._design = basis, design
+        self.basis, self._design, self._sites = basis, design, sites
         self.row_count, self._width = design.shape
         self._factor = 1 / self.row_count if mean else 1.0
         self.size = self.loss.outputs * self._width
@@ -80,7 +90,42 @@ class LinearObjective:
     def curvature(self, w: Floats) -> Curvature:
         if self.form.width > self._width:
             return self._whole_curvature(self.scores(w))
-        return self._block(self._row_loss.traces(self.scores(w)) / self.loss.outputs, self.form)
+        curvatures = self._row_loss.traces(self.scores(w)) / self.loss.outputs
+        if not self.has_few_rows:
+            return self._block(curvatures, self.form)
+        shares = 1 / (1 + self._leverage_odds * curvatures)
+        return self._block(shares * curvatures, self._few_rows_form)
+
+    @property
+    def _few_rows_form(self) -> CurvatureForm:
+        """Further directions would be those of single rows, and leave no diagonal."""
+        return replace(self.form, rank=min(self.form.rank, self.row_count // 4))
+
+    @property
+    def has_few_rows(self) -> bool:
+        return self._leverage_odds > 0
+
+    @cached_property
+    def _leverage_odds(self) -> float:
+        """Of a row with a curvature of 1, at the first weights. 0 unless the rows are few."""
+        ridge, rows = self._ridge[: self._width], self.row_count
+        is_small = rows * (self.loss.outputs + (self.loss.outputs > 1)) <= _MOST_KERNEL_SIZE
+        if not (self._sites and self.form.kind is LowRank and is_small and ridge[:-1].all()):
+            return 0.0
+        usual, rank = self._row_loss.usual_curvature, self._few_rows_form.rank
+        gram = WeightedGram(self._design, np.full(rows, self._factor * usual))
+        share = residual_share(LowRank.of_gram(gram, ridge, rank), ridge, self._sites * rows)
+        is_few = share < heuristics.FEW_ROWS
+        return float(heuristics.FEW_ROWS_SOFTENING / share - 1) / usual if is_few else 0.0
+
+    def preconditioner(self, curvature: Curvature) -> Preconditioner:
+        if not self.has_few_rows:
+            return FixedPreconditioner(curvature)
+
+        def roots(w: Floats) -> Floats:
+            return math.sqrt(self._factor) * np.array(list(self._output_roots(w)))
+
+        return KernelPreconditioner(curvature, self._design, roots, self.curvature_change)
 
     def curvature_change(self, before: Floats, after: Floats) -> float:
         move = (after - before).reshape(-1, self._width)
@@ -127,7 +172,8 @@ class LinearObjective:
 
     @property
     def _least_curvature(self) -> float:
-        return heuristics.LEAST_CURVATURE * self._row_loss.usual_curvature
+        usual = self._row_loss.usual_curvature
+        return heuristics.LEAST_CURVATURE * usual / (1 + self._leverage_odds * usual)
 
     def smoothness(self, batch_size: int | None = None) -> float:
         def gram_times(vector: Floats) -> Floats:

@@ -25,6 +25,7 @@ from p2pagent.optim.curvature.form import MAX_FULL_SIZE, Curvature, CurvatureFor
 from p2pagent.optim.curvature.gram import RowsGram
 from p2pagent.optim.curvature.low_rank import LowRank
 from p2pagent.optim.double_double import ROUNDOFF, DoubleDouble
+from p2pagent.optim.preconditioner import FixedPreconditioner, Preconditioner
 from p2pagent.optim.spectrum import Operator, lanczos, largest_eigenvalue
 
 _NUDGE = 1e-5  # for finite differences of the gradient
@@ -109,6 +110,7 @@ class OwnObjective:
     """The objective of a user's own model, with its curvature by finite differences."""
 
     is_convex = False
+    has_few_rows = False
 
     def __init__(
         self,
@@ -178,6 +180,9 @@ class OwnObjective:
         values = np.maximum(np.maximum(values, -2 * values), floor)
         rows = np.sqrt(values - floor)[:, None] * (axes.T @ basis)
         return self.form.of_gram(RowsGram(rows), np.full(self.size, floor))
+
+    def preconditioner(self, curvature: Curvature) -> Preconditioner:
+        return FixedPreconditioner(curvature)
 
     def curvature_change(self, before: Floats, after: Floats) -> float:
         return math.inf

@@ -77,6 +77,7 @@ class Centering:
             return False
         large = np.hypot(means, deviations) > heuristics.LARGE
         off_center = means > heuristics.FAR_OFF_CENTER * np.hypot(deviations, 1)
+        off_center |= rows.shape[0] < len(means) and np.linalg.norm(means) > heuristics.LONG_MEAN
         nearly_constant = (means > heuristics.LARGE * deviations) & (deviations > 0)
         return bool(np.any(large | self.intercept & (off_center | nearly_constant)))
 

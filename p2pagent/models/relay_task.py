@@ -14,6 +14,7 @@ from p2pagent.optim.certificate.summary import GradientSummary, HessianSummary
 from p2pagent.optim.curvature.form import Curvature, CurvatureForm
 from p2pagent.optim.double_double import DoubleDouble
 from p2pagent.optim.objective import Objective
+from p2pagent.optim.preconditioner import FixedPreconditioner, Preconditioner
 
 _CURVATURE = 1e-60  # It has to be positive, and is lost in the sum with any site's.
 
@@ -22,6 +23,7 @@ class ZeroObjective:
     """f = 0, in the coordinates of a site's objective. Its summaries leave any sum as it is."""
 
     row_count = 0
+    has_few_rows = True
 
     def __init__(self, site: Objective, absent: int) -> None:
         self.size, self.form, self.basis = site.size, site.form, site.basis
@@ -37,6 +39,9 @@ class ZeroObjective:
 
     def curvature(self, w: Floats) -> Curvature:
         return self.form.kind.isotropic(self.form.width, _CURVATURE)
+
+    def preconditioner(self, curvature: Curvature) -> Preconditioner:
+        return FixedPreconditioner(curvature)
 
     def curvature_change(self, before: Floats, after: Floats) -> float:
         return 0.0

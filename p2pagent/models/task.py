@@ -179,6 +179,7 @@ class LinearTask(Task):
             self._basis,
             mean=model.reduction == "mean",
             held=list(self.held),
+            sites=len(network.sites),
         )
 
     def _loss_on(self, table: Table) -> RowLoss:

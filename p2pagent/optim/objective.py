@@ -8,6 +8,7 @@ from p2pagent.arrays import Floats, Integers
 from p2pagent.optim.basis import Basis
 from p2pagent.optim.certificate.summary import GradientSummary, HessianSummary
 from p2pagent.optim.curvature.form import Curvature, CurvatureForm
+from p2pagent.optim.preconditioner import Preconditioner
 
 
 class Cost(Protocol):
@@ -43,6 +44,13 @@ class Objective(Cost, Protocol):
 
     def curvature(self, w: Floats) -> Curvature:
         """A positive definite approximation of the Hessian."""
+
+    @property
+    def has_few_rows(self) -> bool:
+        """Whether `curvature` counts the rows by their residual share (curvature/few_rows.py)."""
+
+    def preconditioner(self, curvature: Curvature) -> Preconditioner:
+        """From this objective's curvature plus the links' penalties."""
 
     def curvature_change(self, before: Floats, after: Floats) -> float:
         """About the most by which the logarithm of the curvature differs between two points."""

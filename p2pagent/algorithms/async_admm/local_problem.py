@@ -6,7 +6,7 @@ import numpy as np
 
 from p2pagent.algorithms.async_admm.edge import EdgeState
 from p2pagent.arrays import Floats
-from p2pagent.optim.curvature.form import PositiveDefinite
+from p2pagent.optim.preconditioner import Preconditioner
 
 
 class LinkTerms:
@@ -16,7 +16,7 @@ class LinkTerms:
     be called when an edge's model or dual has changed.
     """
 
-    def __init__(self, edges: list[EdgeState], preconditioner: PositiveDefinite) -> None:
+    def __init__(self, edges: list[EdgeState], preconditioner: Preconditioner) -> None:
         self.edges, self.preconditioner = edges, preconditioner
         counts = Counter(id(edge.penalty) for edge in edges)
         distinct = {id(edge.penalty): edge.penalty for edge in edges}

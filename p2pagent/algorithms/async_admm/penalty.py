@@ -20,6 +20,7 @@ from p2pagent.optim.curvature.form import (
     PositiveDefinite,
 )
 from p2pagent.optim.objective import Objective
+from p2pagent.optim.preconditioner import FixedPreconditioner, Preconditioner
 from p2pagent.optim.quantized import exponent_of, level_of
 from p2pagent.wire import Reader, Writer
 from p2pagent.wire.matrices import read_curvature, write_curvature
@@ -55,11 +56,12 @@ class Penalty:
         self.share = self._encode()
         self.pooling = Pooling(network, objective, self._factor)
 
-    def preconditioner(self, penalties: list[PositiveDefinite]) -> PositiveDefinite:
+    def preconditioner(self, penalties: list[PositiveDefinite]) -> Preconditioner:
         """About the Hessian of the local problem, for links with these penalties."""
         if (pooled := self.pooling.pooled) is not None:
-            return pooled.plus_own(len(penalties))
-        return self._form.kind.mix([self._curvature, *cast(list[Curvature], penalties)], 1.0)
+            return FixedPreconditioner(pooled.plus_own(len(penalties)))
+        parts = [self._curvature, *cast(list[Curvature], penalties)]
+        return self._objective.preconditioner(self._form.kind.mix(parts, 1.0))
 
     def review(self, point: Callable[[], Floats], exchanges: int) -> bool:
         """Look at the curvature again, ever more rarely. Returns whether it did."""

@@ -6,7 +6,8 @@ problem. So an agent whose disagreement falls slowly starts an all-reduce of the
 every link takes the mean as its penalty. It looks again at growing intervals.
 
 The sum is of the whole Hessian if it can be. A larger model gets a matrix for each contrast, whose
-rank grows with the run, so that curvature takes about as many bytes as the updates have.
+rank grows with the run, so that curvature takes about as many bytes as the updates have. If all
+sites have few rows, and that rank leaves much of them to the diagonal, the links keep their own.
 """
 
 import math
@@ -24,6 +25,7 @@ from p2pagent.algorithms.async_admm.pooling_reductions import (
 )
 from p2pagent.arrays import Floats
 from p2pagent.config import Network
+from p2pagent.optim.curvature.few_rows import residual_share
 from p2pagent.optim.curvature.form import (
     MAX_POOLED_SIZE,
     Curvature,
@@ -36,6 +38,7 @@ from p2pagent.optim.objective import Objective
 from p2pagent.protocol.all_reduce import Membership, Reduction
 
 _KINDS = [bytes([kind]) for kind in PoolingKind]
+_MANY_ROWS = 2**40  # what a site counts as, unless its rows are few
 
 
 class Pooling:
@@ -128,8 +131,20 @@ class Pooling:
         def per_site(membership: Membership) -> float:
             return factor / max(self._network.count_sites(membership.members), 1)
 
-        def adopt(pooled: PooledPenalty) -> None:
-            self.pooled, self._last, self._contrasts, self.is_due = pooled, (form, w), None, False
+        def adopt(pooled: PooledPenalty | None) -> None:
+            self.pooled, self._last = pooled or self.pooled, (form, w)
+            self._contrasts, self.is_due = None, False
             self._look_at = max(self._look_at, self._growth * self._exchanges)
 
-        return CurvatureReduction(request, form, contrasts, own, per_site, adopt)
+        rows = objective.row_count if objective.has_few_rows else _MANY_ROWS
+        return CurvatureReduction(request, form, contrasts, own, rows, self._helps, per_site, adopt)
+
+    def _helps(self, sums: list[Curvature], rows: int, membership: Membership) -> bool:
+        basis, sites = self._objective.basis, self._network.count_sites(membership.members)
+        if not self._is_rich or self._network.has_adjacent_relays or rows >= _MANY_ROWS:
+            return True
+        ridge = sites * self._network.l2 * basis.padded(basis.ridge, 0)
+        return all(
+            not isinstance(each, LowRank) or residual_share(each, ridge, rows) > heuristics.FEW_ROWS
+            for each in sums
+        )

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import reduce
 
 import numpy as np
 
@@ -94,7 +95,10 @@ class PoolingRequest:
 
 
 class CurvatureReduction:
-    """Sums each contrast's curvature. The root broadcasts the sum, times `factor`."""
+    """Sums each contrast's curvature. The root broadcasts the sum, times `factor`.
+
+    It also sums `rows`, and broadcasts nothing if `helps` says that the sum would not.
+    """
 
     def __init__(
         self,
@@ -102,11 +106,14 @@ class CurvatureReduction:
         form: CurvatureForm,
         contrasts: Floats,
         own: Callable[[], list[Curvature]],
+        rows: int,
+        helps: Callable[[list[Curvature], int, Membership], bool],
         factor: Callable[[Membership], float],
-        adopt: Callable[[PooledPenalty], None],
+        adopt: Callable[[PooledPenalty | None], None],
     ) -> None:
         self.request, self._form, self._contrasts = request, form, contrasts
         self._make_own, self._factor, self._adopt = own, factor, adopt
+        self._rows, self._helps = rows, helps
         self._own: list[Curvature] = []  # It is made last, as a rival wave may yet end this one.
         self._children: list[list[Curvature]] = []
 
@@ -114,22 +121,29 @@ class CurvatureReduction:
         return [read_curvature(reader, self._form) for _ in self._contrasts]
 
     def add(self, reader: Reader) -> None:
+        self._rows += reader.natural(2**52)
         self._children.append(self._read(reader))
 
-    def _write(self, writer: Writer, factor: float) -> Writer:
-        self._own = self._make_own()
-        for parts in zip(self._own, *self._children, strict=True):
-            write_curvature(writer, self._form.kind.mix(parts, factor).truncated(self._form.rank))
-        self._children = []
-        return writer
+    def _sums(self) -> list[Curvature]:
+        self._own, children, self._children = self._make_own(), self._children, []
+        return [
+            self._form.kind.mix(parts, 1.0).truncated(self._form.rank)
+            for parts in zip(self._own, *children, strict=True)
+        ]
 
     def write_sum(self, writer: Writer, membership: Membership) -> Writer:
-        return self._write(writer, 1.0)
+        return reduce(write_curvature, self._sums(), writer.natural(self._rows))
 
     def finalize(self, wave: WaveId, membership: Membership) -> bytes | None:
-        return bytes(self._write(Writer(), self._factor(membership)))
+        if not self._helps(sums := self._sums(), self._rows, membership):
+            return b""
+        scaled = (self._form.kind.mix([each], self._factor(membership)) for each in sums)
+        return bytes(reduce(write_curvature, scaled, Writer()))
 
     def apply(self, result: bytes) -> None:
+        if not result:
+            self._adopt(None)
+            return
         blocks = self._read(Reader(result))
         id_ = hashlib.sha256(self.request + result).digest()[:ID_BYTES]
         matrix = per_contrast(self._contrasts, blocks)

@@ -164,6 +164,8 @@ class AsyncSchedule:
             preconditioner = self._penalty.preconditioner([edge.penalty for edge in edges])
             self._problem, self._parts = LinkTerms(edges, preconditioner), parts
             self._solver.reset()
+        if self._problem.preconditioner.follow(self.vector):
+            self._solver.reset()
         return self._problem
 
     def _exchange(self, problem: LinkTerms, now: float) -> None:
