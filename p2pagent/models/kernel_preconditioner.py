@@ -10,6 +10,12 @@ from p2pagent.models.design import DesignMatrix
 from p2pagent.optim.curvature.form import PositiveDefinite
 
 _JITTER = 1e-13  # It keeps the difference in `solve` positive, whatever the rounding.
+_MOST_SIZE, _MOST_CELLS = 2048, 2**27  # of the matrix that is inverted, and of the dense rows
+
+
+def is_affordable(design: DesignMatrix, roots: int) -> bool:
+    rows, width = design.shape
+    return rows * roots <= _MOST_SIZE and rows * width <= _MOST_CELLS
 
 
 class KernelPreconditioner:

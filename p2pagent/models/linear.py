@@ -4,7 +4,6 @@ The flat weights are a matrix (outputs, features), row by row. An intercept is a
 is always 1, and that l2 leaves out.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -15,19 +14,17 @@ from p2pagent import heuristics
 from p2pagent.arrays import Floats, Integers
 from p2pagent.losses.rows import RowLoss
 from p2pagent.models.design import DesignMatrix, WeightedGram
-from p2pagent.models.kernel_preconditioner import KernelPreconditioner
+from p2pagent.models.kernel_preconditioner import KernelPreconditioner, is_affordable
 from p2pagent.models.linear_summary import LinearSummarizer
 from p2pagent.models.single_precision import Evaluator, evaluator_for
 from p2pagent.optim.basis import Basis
 from p2pagent.optim.certificate.summary import GradientSummary, HessianSummary
 from p2pagent.optim.curvature.dense import Dense
-from p2pagent.optim.curvature.few_rows import residual_share
+from p2pagent.optim.curvature.few_rows import few_rows_rank, leverage_odds
 from p2pagent.optim.curvature.form import Curvature, CurvatureForm, form_for
 from p2pagent.optim.curvature.low_rank import LowRank
 from p2pagent.optim.preconditioner import FixedPreconditioner, Preconditioner
 from p2pagent.optim.spectrum import largest_eigenvalue
-
-_MOST_KERNEL_SIZE = 2048  # rows times classes, as it is inverted
 
 
 class LinearObjective:
@@ -93,13 +90,9 @@ class LinearObjective:
         curvatures = self._row_loss.traces(self.scores(w)) / self.loss.outputs
         if not self.has_few_rows:
             return self._block(curvatures, self.form)
+        rank = few_rows_rank(self.form.rank, self.row_count)
         shares = 1 / (1 + self._leverage_odds * curvatures)
-        return self._block(shares * curvatures, self._few_rows_form)
-
-    @property
-    def _few_rows_form(self) -> CurvatureForm:
-        """Further directions would be those of single rows, and leave no diagonal."""
-        return replace(self.form, rank=min(self.form.rank, self.row_count // 4))
+        return self._block(shares * curvatures, replace(self.form, rank=rank))
 
     @property
     def has_few_rows(self) -> bool:
@@ -108,24 +101,20 @@ class LinearObjective:
     @cached_property
     def _leverage_odds(self) -> float:
         """Of a row with a curvature of 1, at the first weights. 0 unless the rows are few."""
-        ridge, rows = self._ridge[: self._width], self.row_count
-        is_small = rows * (self.loss.outputs + (self.loss.outputs > 1)) <= _MOST_KERNEL_SIZE
-        if not (self._sites and self.form.kind is LowRank and is_small and ridge[:-1].all()):
+        ridge, usual = self._ridge[: self._width], self._row_loss.usual_curvature
+        if not (self._sites and self.form.kind is LowRank and ridge[:-1].all()):
             return 0.0
-        usual, rank = self._row_loss.usual_curvature, self._few_rows_form.rank
-        gram = WeightedGram(self._design, np.full(rows, self._factor * usual))
-        share = residual_share(LowRank.of_gram(gram, ridge, rank), ridge, self._sites * rows)
-        is_few = share < heuristics.FEW_ROWS
-        return float(heuristics.FEW_ROWS_SOFTENING / share - 1) / usual if is_few else 0.0
+        gram = WeightedGram(self._design, np.full(self.row_count, self._factor * usual))
+        return leverage_odds(gram, ridge, self.form.rank, self.row_count, self._sites) / usual
 
     def preconditioner(self, curvature: Curvature) -> Preconditioner:
-        if not self.has_few_rows:
+        roots = self.loss.outputs + (self.loss.outputs > 1)
+        if not (self.has_few_rows and is_affordable(self._design, roots)):
             return FixedPreconditioner(curvature)
+        return KernelPreconditioner(curvature, self._design, self._row_roots, self.curvature_change)
 
-        def roots(w: Floats) -> Floats:
-            return math.sqrt(self._factor) * np.array(list(self._output_roots(w)))
-
-        return KernelPreconditioner(curvature, self._design, roots, self.curvature_change)
+    def _row_roots(self, w: Floats) -> Floats:
+        return np.asarray(np.sqrt(self._factor) * np.array(list(self._output_roots(w))))
 
     def curvature_change(self, before: Floats, after: Floats) -> float:
         move = (after - before).reshape(-1, self._width)

@@ -12,7 +12,9 @@ Both sides are the model's effective degrees of freedom. θ is near 1 where rows
 
 import numpy as np
 
+from p2pagent import heuristics
 from p2pagent.arrays import Floats
+from p2pagent.optim.curvature.gram import Gram
 from p2pagent.optim.curvature.low_rank import LowRank
 
 _LEAST_LOGARITHM, _BISECTIONS = -60.0, 16
@@ -28,3 +30,18 @@ def residual_share(curvature: LowRank, ridge: Floats, rows: int) -> float:
         freedom = taken + np.sum(1 - 1 / (1 + share * excess))
         low, high = (middle, high) if rows * (1 - share) > freedom else (low, middle)
     return float(np.exp(high))
+
+
+def leverage_odds(gram: Gram, ridge: Floats, rank: int, rows: int, sites: int) -> float:
+    """About (1 − θ) / θ, if all sites are like this one. It is 0 unless their rows are few."""
+    diagonal = LowRank(np.maximum(gram.diagonal() + ridge, 1e-100), np.zeros((0, len(ridge))))
+    if not residual_share(diagonal, ridge, sites * rows) < heuristics.FEW_ROWS:
+        return 0.0  # Directions, which are dearer to find, would only raise it.
+    curvature = LowRank.of_gram(gram, ridge, few_rows_rank(rank, rows))
+    share = residual_share(curvature, ridge, sites * rows)
+    return heuristics.FEW_ROWS_SOFTENING / share - 1 if share < heuristics.FEW_ROWS else 0.0
+
+
+def few_rows_rank(rank: int, rows: int) -> int:
+    """Further directions would be those of single rows, and would leave no diagonal."""
+    return min(rank, rows // 4)
