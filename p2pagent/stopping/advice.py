@@ -108,6 +108,10 @@ def _from_settings(network: Network) -> str:
             "gradient right"
         )
     scaling = "" if network.data.standardize else ", or set data.standardize = true"
+    if not network.training.share_curvature:
+        return (
+            f"the columns are too ill-conditioned for share_curvature = false: remove that{scaling}"
+        )
     return f"the problem is too ill-conditioned: raise model.l2 or training.tolerance{scaling}"
 
 

@@ -11,6 +11,7 @@ again, so the model and its standard errors are about the same rows, whoever has
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -50,6 +51,8 @@ class CertifiedStop:
         )
         self._fallback = self._certifier.fallback()
         self._uses_fallback = False
+        graph = network.graph
+        self._slowness = max(graph.critical_penalty(graph.mean_degree), 0.5)  # of its mixing
         early = not network.l2 and self._certifier.is_whole
         threshold = self._threshold(self._certifier, start)
         self._timer = CheckTimer(Iterate(start, 0, math.inf), threshold, early=early)
@@ -74,9 +77,7 @@ class CertifiedStop:
 
     def _threshold(self, certifier: Certifier, w: Floats) -> float:
         """On a graph that mixes slowly, neighbors agree long before the network does."""
-        graph = self._network.graph
-        slowness = max(graph.critical_penalty(graph.mean_degree), 0.5)
-        return certifier.first_guess(w) / (heuristics.CAUTION * slowness)
+        return certifier.first_guess(w) / (heuristics.CAUTION * self._slowness)
 
     @property
     def due(self) -> bool:
@@ -188,7 +189,14 @@ class CertifiedStop:
         limit = max(self._certifier.tolerance, certificate.bound / heuristics.NEAR_FLOOR)
         if is_best_proof and certificate.floor > limit:
             return Diagnosis(Cause.ROUNDING)
-        if history.stalls < MOST_STALLS:
+        slowness = max(self._slowness, 1.0)
+        if self._task.objective.is_convex and _leaves_the_method_open(self._network):
+            pace = before.pace.after(certificate.shortfall, self._timer.since_check, slowness)
+            history = replace(history, pace=pace)
+        # One check alone may have come at a bad moment.
+        is_hopeless = history.pace.exchanges >= heuristics.OFF_COURSE * slowness
+        is_hopeless &= before.pace.exchanges > 0
+        if history.stalls < MOST_STALLS and not is_hopeless:
             return history
         return Diagnosis(Cause.ROUNDING if self._is_rounding(certificate) else Cause.UNKNOWN)
 

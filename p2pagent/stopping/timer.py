@@ -1,7 +1,7 @@
 """When an agent starts a convergence check, given what the failed ones have shown."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 from p2pagent import heuristics
@@ -20,6 +20,23 @@ class Stage(IntEnum):
 
 
 @dataclass(frozen=True)
+class Pace:
+    """The shortfall at the last check that was on course to pass, and the exchanges since."""
+
+    shortfall: float = 1e100
+    exchanges: int = 0
+
+    def after(self, shortfall: float, exchanges: int, slowness: float) -> "Pace":
+        """For the next check. `slowness` is the graph's, and 1 for a small one."""
+        shortfall, exchanges = min(shortfall, 1e100), self.exchanges + exchanges
+        gained, left = math.log(self.shortfall / shortfall), math.log(shortfall)
+        is_on_course = left * exchanges <= gained * heuristics.MOST_EXCHANGES * slowness
+        if is_on_course or shortfall < heuristics.FAR:  # So near, a lucky check may yet pass.
+            return Pace(shortfall)
+        return Pace(self.shortfall, exchanges)
+
+
+@dataclass(frozen=True)
 class CheckHistory:
     """What the root of a failed check broadcasts."""
 
@@ -27,6 +44,7 @@ class CheckHistory:
     best: float = 1e100  # the smallest shortfall since the links last changed
     stalls: int = 0  # checks in a row without progress
     stage: Stage = Stage.TRAINING
+    pace: Pace = field(default_factory=Pace)
 
     def after(self, shortfall: float, stage: Stage, *, may_stall: bool) -> "CheckHistory":
         if shortfall < 0.9 * self.best:
@@ -38,14 +56,16 @@ class CheckHistory:
     def encode(self) -> bytes:
         writer = Writer().signed(exponent_of(self.shortfall if self.shortfall < 1e100 else 1e100))
         writer.signed(exponent_of(self.best))
-        return bytes(writer.natural(self.stage * MOST_STALLS + self.stalls))
+        writer.natural(self.stage * MOST_STALLS + self.stalls)
+        return bytes(writer.signed(exponent_of(self.pace.shortfall)).natural(self.pace.exchanges))
 
     @classmethod
     def decode(cls, body: bytes) -> "CheckHistory":
         reader = Reader(body)
         shortfall, best = level_of(reader.exponent()), level_of(reader.exponent())
         stage, stalls = divmod(reader.natural(len(Stage) * MOST_STALLS), MOST_STALLS)
-        return cls(shortfall, best, stalls, Stage(stage))
+        pace = Pace(level_of(reader.exponent()), reader.natural())
+        return cls(shortfall, best, stalls, Stage(stage), pace)
 
 
 class CheckTimer:
@@ -73,6 +93,10 @@ class CheckTimer:
         rested = exchanges >= self._last + (4 << stalls if stalls else 1)
         free = self.history.stage != Stage.SEARCHING
         return (close and rested and free) or exchanges >= self._latest
+
+    @property
+    def since_check(self) -> int:
+        return self.iterate.exchanges - self._last
 
     @property
     def is_settled(self) -> bool:
