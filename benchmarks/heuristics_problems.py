@@ -45,6 +45,23 @@ def wide() -> Iterator[Problem]:
     yield problem_of(sparse.csr_array(rows), labels > 0, "logistic", graphs.path(3))
 
 
+def raw_counts(count: int, width: int, loss: str, level: float = 20) -> tuple[Array, Array]:
+    """Like gene expression: means that spread widely around `level`, and a few shared factors."""
+    random = np.random.default_rng(width)
+    latent = random.standard_normal((count, width))
+    latent += 0.4 * random.standard_normal((count, 5)) @ random.standard_normal((5, width))
+    scores = latent[:, :3] + random.standard_normal((count, 3))
+    targets = {"squared": scores[:, 0], "logistic": scores[:, 0] > 0, "softmax": scores.argmax(1)}
+    return random.poisson(level * np.exp(latent / 2 + random.normal(0, 1.5, width))), targets[loss]
+
+
+def few_rows() -> Iterator[Problem]:
+    yield problem_of(*raw_counts(120, 1100, "logistic"), "logistic", graphs.path(3))
+    yield problem_of(*raw_counts(90, 1200, "squared", level=4), "squared", graphs.ring(3))
+    scaled = {"standardize": True}
+    yield problem_of(*raw_counts(120, 600, "softmax"), "softmax", graphs.star(4), data=scaled)
+
+
 def classes() -> Iterator[Problem]:
     yield problem_of(*_correlated(1500, 350, 4), "softmax", graphs.ring(3))
 
@@ -76,6 +93,8 @@ def hopeless() -> Iterator[Problem]:
     yield awkward(0, path, model={"l2": 0.0})  # collinear
     targets = 1e9 * (rows.sum(axis=1) + random.standard_normal(90))
     yield problem_of(rows, targets, "squared", path, training={"tolerance": 1e-9})
+    cancer = _by_label(*datasets.load_breast_cancer(return_X_y=True))
+    yield problem_of(*cancer, "logistic", graphs.path(2), training={"share_curvature": False})
 
 
 def off_center() -> Iterator[Problem]:
@@ -105,6 +124,7 @@ PROBLEMS: dict[str, Callable[[], Iterator[Problem]]] = {
     "wide": wide,
     "classes": classes,
     "separable": separable,
+    "few rows": few_rows,
     "uneven": uneven_sites,
     "batches": batches,
     "unshared": unshared,

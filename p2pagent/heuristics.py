@@ -70,8 +70,10 @@ DIRECTION_LEVEL: Annotated[float, Works(1.5, 6.0, "wide")] = 4.0
 FEW_ROWS: Annotated[float, Works(0.01, 0.05, "few rows")] = 0.02
 # That share is taken this much smaller. Where rows are few, too stiff costs more than too soft.
 FEW_ROWS_SOFTENING: Annotated[float, Works(1.0, 4.0, "few rows")] = 2.0
-# Full gradients in one solve. Under so soft a penalty, rougher solves diverge.
-FEW_ROWS_TRIES: Annotated[int, Works(50, 300, "few rows")] = 100
+# Full gradients in one solve without the rows' kernel. Under so soft a penalty, fewer diverge.
+FEW_ROWS_TRIES: Annotated[int, Works(60, 300, "few rows")] = 100
+# The same with it, where they are Newton's steps.
+KERNEL_TRIES: Annotated[int, Works(6, 40, "few rows")] = 12
 # A move of the scores after which their exact Hessian is taken again.
 KERNEL_DRIFT: Annotated[float, Works(0.3, 2.0, "few rows")] = 1.0
 

@@ -13,9 +13,9 @@ _JITTER = 1e-13  # It keeps the difference in `solve` positive, whatever the rou
 _MOST_SIZE, _MOST_CELLS = 2048, 2**27  # of the matrix that is inverted, and of the dense rows
 
 
-def is_affordable(design: DesignMatrix, roots: int) -> bool:
+def is_affordable(design: DesignMatrix, outputs: int) -> bool:
     rows, width = design.shape
-    return rows * roots <= _MOST_SIZE and rows * width <= _MOST_CELLS
+    return rows * outputs <= _MOST_SIZE and rows * width <= _MOST_CELLS
 
 
 class KernelPreconditioner:
@@ -36,6 +36,7 @@ class KernelPreconditioner:
         solved = (base.solve(rows.ravel()).reshape(rows.shape) for _, rows in design.chunks())
         self._kernel = np.hstack([design.times(rows) for rows in solved])  # X B⁻¹ Xᵀ
         self._w: Floats | None = None
+        self.most_tries = heuristics.KERNEL_TRIES
 
     def follow(self, w: Floats) -> bool:
         if self._w is not None and (change := self._change(self._w, w)) < heuristics.KERNEL_DRIFT:

@@ -108,13 +108,16 @@ class LinearObjective:
         return leverage_odds(gram, ridge, self.form.rank, self.row_count, self._sites) / usual
 
     def preconditioner(self, curvature: Curvature) -> Preconditioner:
-        roots = self.loss.outputs + (self.loss.outputs > 1)
-        if not (self.has_few_rows and is_affordable(self._design, roots)):
+        if not self.has_few_rows:
             return FixedPreconditioner(curvature)
+        if not is_affordable(self._design, self.loss.outputs):
+            return FixedPreconditioner(curvature, heuristics.FEW_ROWS_TRIES)
         return KernelPreconditioner(curvature, self._design, self._row_roots, self.curvature_change)
 
     def _row_roots(self, w: Floats) -> Floats:
-        return np.asarray(np.sqrt(self._factor) * np.array(list(self._output_roots(w))))
+        """Softmax has one root more than outputs, which would make the kernel singular."""
+        roots = np.sqrt(self._factor) * np.stack(list(self._output_roots(w)), axis=1)
+        return np.asarray(np.linalg.qr(roots, mode="r")).swapaxes(0, 1)
 
     def curvature_change(self, before: Floats, after: Floats) -> float:
         move = (after - before).reshape(-1, self._width)

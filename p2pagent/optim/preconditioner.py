@@ -1,13 +1,18 @@
 """A preconditioner: about the Hessian of a local problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
+from p2pagent import heuristics
 from p2pagent.arrays import Floats
 from p2pagent.optim.curvature.form import PositiveDefinite
 
 
 class Preconditioner(Protocol):
+    @property
+    def most_tries(self) -> int:
+        """The full gradients that one solve may take with it."""
+
     def follow(self, w: Floats) -> bool:
         """Suit it to these weights. Returns whether a solver should drop its secants."""
 
@@ -19,6 +24,7 @@ class Preconditioner(Protocol):
 @dataclass(frozen=True)
 class FixedPreconditioner:
     matrix: PositiveDefinite
+    most_tries: int = field(default_factory=lambda: heuristics.MOST_TRIES)
 
     def follow(self, w: Floats) -> bool:
         return False

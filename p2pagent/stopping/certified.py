@@ -191,11 +191,11 @@ class CertifiedStop:
             return Diagnosis(Cause.ROUNDING)
         slowness = max(self._slowness, 1.0)
         if self._task.objective.is_convex and _leaves_the_method_open(self._network):
-            pace = before.pace.after(certificate.shortfall, self._timer.since_check, slowness)
-            history = replace(history, pace=pace)
+            course = before.course.after(certificate.shortfall, self._timer.since_check, slowness)
+            history = replace(history, course=course)
         # One check alone may have come at a bad moment.
-        is_hopeless = history.pace.exchanges >= heuristics.OFF_COURSE * slowness
-        is_hopeless &= before.pace.exchanges > 0
+        is_hopeless = history.course.exchanges >= heuristics.OFF_COURSE * slowness
+        is_hopeless &= before.course.exchanges > 0
         if history.stalls < MOST_STALLS and not is_hopeless:
             return history
         return Diagnosis(Cause.ROUNDING if self._is_rounding(certificate) else Cause.UNKNOWN)

@@ -20,20 +20,20 @@ class Stage(IntEnum):
 
 
 @dataclass(frozen=True)
-class Pace:
+class Course:
     """The shortfall at the last check that was on course to pass, and the exchanges since."""
 
     shortfall: float = 1e100
     exchanges: int = 0
 
-    def after(self, shortfall: float, exchanges: int, slowness: float) -> "Pace":
+    def after(self, shortfall: float, exchanges: int, slowness: float) -> "Course":
         """For the next check. `slowness` is the graph's, and 1 for a small one."""
         shortfall, exchanges = min(shortfall, 1e100), self.exchanges + exchanges
         gained, left = math.log(self.shortfall / shortfall), math.log(shortfall)
         is_on_course = left * exchanges <= gained * heuristics.MOST_EXCHANGES * slowness
         if is_on_course or shortfall < heuristics.FAR:  # So near, a lucky check may yet pass.
-            return Pace(shortfall)
-        return Pace(self.shortfall, exchanges)
+            return Course(shortfall)
+        return Course(self.shortfall, exchanges)
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class CheckHistory:
     best: float = 1e100  # the smallest shortfall since the links last changed
     stalls: int = 0  # checks in a row without progress
     stage: Stage = Stage.TRAINING
-    pace: Pace = field(default_factory=Pace)
+    course: Course = field(default_factory=Course)
 
     def after(self, shortfall: float, stage: Stage, *, may_stall: bool) -> "CheckHistory":
         if shortfall < 0.9 * self.best:
@@ -57,15 +57,17 @@ class CheckHistory:
         writer = Writer().signed(exponent_of(self.shortfall if self.shortfall < 1e100 else 1e100))
         writer.signed(exponent_of(self.best))
         writer.natural(self.stage * MOST_STALLS + self.stalls)
-        return bytes(writer.signed(exponent_of(self.pace.shortfall)).natural(self.pace.exchanges))
+        return bytes(
+            writer.signed(exponent_of(self.course.shortfall)).natural(self.course.exchanges)
+        )
 
     @classmethod
     def decode(cls, body: bytes) -> "CheckHistory":
         reader = Reader(body)
         shortfall, best = level_of(reader.exponent()), level_of(reader.exponent())
         stage, stalls = divmod(reader.natural(len(Stage) * MOST_STALLS), MOST_STALLS)
-        pace = Pace(level_of(reader.exponent()), reader.natural())
-        return cls(shortfall, best, stalls, Stage(stage), pace)
+        course = Course(level_of(reader.exponent()), reader.natural())
+        return cls(shortfall, best, stalls, Stage(stage), course)
 
 
 class CheckTimer:

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from sklearn.datasets import load_wine
 
 from p2pagent.data import Shard, Table
 from p2pagent.init import graphs
+from p2pagent.stopping.timer import Course
 from tests.networks import Problem, awkward, flat, problem_of, statuses
 from tests.oracle_trials import run_against_oracle
 
@@ -154,6 +156,24 @@ def test_without_l2_or_the_whole_hessian_it_says_so(width, share, cause):
     problem = problem_of(rows, targets, "squared", graphs.path(2), model=NO_L2, training=training)
     reason = reason_of(problem)
     assert cause in reason and "the proof needs model.l2" in reason
+
+
+@pytest.mark.slow
+def test_a_run_that_would_crawl_for_ever_ends_with_advice_that_works():
+    def wine(share):
+        training = {"share_curvature": share}
+        return problem_of(*load_wine(return_X_y=True), "softmax", graphs.path(2), training=training)
+
+    assert "share_curvature = false: remove that" in reason_of(wine(False), most_messages=2500)
+    assert statuses(wine(True).run()) == {"converged"}
+
+
+@pytest.mark.parametrize(
+    ("shortfall", "slowness", "off_course"),
+    [(1e9, 1, 0), (0.95e10, 1, 200), (0.95e10, 10, 0), (2e10, 10, 200)],
+)
+def test_a_run_is_off_course_by_its_pace_and_its_graph(shortfall, slowness, off_course):
+    assert Course(1e10).after(shortfall, 200, slowness).exchanges == off_course
 
 
 def test_a_level_that_may_not_zoom_ends_soon():

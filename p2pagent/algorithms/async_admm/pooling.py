@@ -145,6 +145,7 @@ class Pooling:
             return True
         ridge = sites * self._network.l2 * basis.padded(basis.ridge, 0)
         return all(
-            not isinstance(each, LowRank) or residual_share(each, ridge, rows) > heuristics.FEW_ROWS
+            len(each.directions) >= rows or residual_share(each, ridge, rows) > heuristics.FEW_ROWS
             for each in sums
+            if isinstance(each, LowRank)
         )

@@ -139,9 +139,8 @@ class AsyncSchedule:
     def _is_solved(self, problem: LinkTerms, tries: int) -> bool:
         """Whether what is left of the local problem is small next to what the links will move."""
         w, (residual, left) = self.vector, self._solver.remaining(problem)
-        objective = self._context.objective
-        most_tries = heuristics.FEW_ROWS_TRIES if objective.has_few_rows else heuristics.MOST_TRIES
-        if not objective.is_convex:  # Its secants mislead, and it bears less error.
+        most_tries = problem.preconditioner.most_tries
+        if not self._context.objective.is_convex:  # Its secants mislead, and it bears less error.
             left, most_tries = problem.precondition(residual), _MOST_NONCONVEX_TRIES
         gaps = (w - edge.model for edge in problem.edges)
         self.disagreement = math.sqrt(max([left @ left, *(gap @ gap for gap in gaps)]))
