@@ -89,7 +89,7 @@ def test_so_do_sparse_rows():
 
 @pytest.mark.slow
 def test_so_do_sites_of_three_rows():
-    assert_optimal(counts("softmax", count=9, width=600), 300)
+    assert_optimal(counts("logistic", count=9), 300)
 
 
 @pytest.mark.slow
