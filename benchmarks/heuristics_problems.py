@@ -126,7 +126,7 @@ PROBLEMS: dict[str, Callable[[], Iterator[Problem]]] = {
     "wide": wide,
     "classes": classes,
     "separable": separable,
-    "few rows": few_rows,
+    "few-rows": few_rows,
     "uneven": uneven_sites,
     "batches": batches,
     "unshared": unshared,

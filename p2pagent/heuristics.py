@@ -67,15 +67,15 @@ DIRECTION_LEVEL: Annotated[float, Works(1.5, 6.0, "wide")] = 4.0
 # A wide model with few rows
 
 # The rows' residual share below which they count as few. Above, the plain curvature does as well.
-FEW_ROWS: Annotated[float, Works(0.01, 0.05, "few rows")] = 0.02
+FEW_ROWS: Annotated[float, Works(0.01, 0.05, "few-rows")] = 0.02
 # That share is taken this much smaller. Where rows are few, too stiff costs more than too soft.
-FEW_ROWS_SOFTENING: Annotated[float, Works(1.0, 4.0, "few rows")] = 2.0
+FEW_ROWS_SOFTENING: Annotated[float, Works(1.0, 4.0, "few-rows")] = 2.0
 # Full gradients in one solve without the rows' kernel. Under so soft a penalty, fewer diverge.
-FEW_ROWS_TRIES: Annotated[int, Works(60, 300, "few rows")] = 100
+FEW_ROWS_TRIES: Annotated[int, Works(60, 300, "few-rows")] = 100
 # The same with it, where they are Newton's steps.
-KERNEL_TRIES: Annotated[int, Works(6, 40, "few rows")] = 12
+KERNEL_TRIES: Annotated[int, Works(6, 40, "few-rows")] = 12
 # A move of the scores after which their exact Hessian is taken again.
-KERNEL_DRIFT: Annotated[float, Works(0.3, 2.0, "few rows")] = 1.0
+KERNEL_DRIFT: Annotated[float, Works(0.3, 2.0, "few-rows")] = 1.0
 
 # The pooled penalty
 
@@ -146,7 +146,7 @@ FAR_OFF_CENTER: Annotated[float, Works(4, 100, "centering")] = 16
 # It is large if its values are.
 LARGE: Annotated[float, Works(1e3, 1e5, "centering")] = 1e4
 # With fewer rows than columns, the means count together, and are far from 0 at this norm.
-LONG_MEAN: Annotated[float, Works(100, 800, "few rows")] = 500
+LONG_MEAN: Annotated[float, Works(100, 800, "few-rows")] = 500
 
 # The `rounds` schedule
 
