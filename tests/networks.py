@@ -71,6 +71,19 @@ class Problem:
         return max(np.linalg.norm(flat(result) - optimum) for result in results.values())
 
 
+def fit_in_row_span(rows, targets, loss, ridge):
+    """scikit-learn's, in the rows' span. It loses its digits on columns far off centre."""
+    means = rows.mean(axis=0)
+    left, sizes, axes = np.linalg.svd(rows - means, full_matrices=False)
+    if loss == "squared":
+        fit = Ridge(ridge, solver="svd")
+    else:
+        fit = LogisticRegression(C=1 / ridge, solver="newton-cholesky", tol=1e-14)
+    fit.fit(left * sizes, targets)
+    weights = fit.coef_ @ axes
+    return np.append(weights, fit.intercept_ - weights @ means)
+
+
 def _dense(rows):
     return rows.toarray() if is_sparse(rows) else rows
 

@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
-from sklearn.linear_model import LogisticRegression, Ridge
 
 from p2pagent.init import graphs
-from tests.networks import flat, problem_of, statuses
+from tests.networks import fit_in_row_span, flat, problem_of, statuses
 from tests.oracle_trials import run_against_oracle
 
 COLUMNS = {
@@ -62,19 +61,6 @@ def test_a_large_constant_column_in_a_tall_table_gets_a_true_bound(value):
     assert_proven(problem_of(rows, targets, "squared", [], training={"tolerance": 1e-4}))
 
 
-def centred_fit(rows, targets, loss, ridge):
-    """scikit-learn's, in the rows' span. It loses its digits on columns far off centre."""
-    means = rows.mean(axis=0)
-    left, sizes, axes = np.linalg.svd(rows - means, full_matrices=False)
-    if loss == "squared":
-        fit = Ridge(ridge, solver="svd")
-    else:
-        fit = LogisticRegression(C=1 / ridge, solver="newton-cholesky", tol=1e-14)
-    fit.fit(left * sizes, targets)
-    weights = fit.coef_ @ axes
-    return np.append(weights, fit.intercept_ - weights @ means)
-
-
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")  # scikit-learn reaches the limit of rounding, and says so.
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
@@ -84,7 +70,7 @@ def test_a_wide_model_with_large_means_converges(column, loss):
     rows += 500 * (column == "every column")
     results = problem_of(rows, targets, loss, graphs.path(2), model={"l2": 200.0}).run()
     assert statuses(results) == {"converged"}, results["a0"].reason
-    assert np.linalg.norm(flat(results["a0"]) - centred_fit(rows, targets, loss, 400)) <= 1e-6
+    assert np.linalg.norm(flat(results["a0"]) - fit_in_row_span(rows, targets, loss, 400)) <= 1e-6
 
 
 @pytest.mark.slow
@@ -97,6 +83,6 @@ def test_a_wide_model_with_few_rows_converges_at_any_tolerance(loss, l2, toleran
     problem = problem_of(rows, targets, loss, graphs.path(2), model={"l2": l2}, training=training)
     result = problem.run()["a0"]
     assert result.status == "converged"
-    distance = np.linalg.norm(flat(result) - centred_fit(rows, targets, loss, 2 * l2))
+    distance = np.linalg.norm(flat(result) - fit_in_row_span(rows, targets, loss, 2 * l2))
     assert distance <= result.error_bound <= tolerance
     assert result.wire.sent.messages <= 100
