@@ -23,17 +23,17 @@ def _line(count: int, width: int, loss: str) -> list[str]:
     optimum = fit_in_row_span(rows, targets, loss, 4 * problem.network.l2)
     result = results["a0"]
     distance = float(np.linalg.norm(flat(result) - optimum))
-    if result.status == "converged" and distance > 1e-6:
+    if distance > 1e-6:
         raise BenchmarkError(f"{count} rows and {width} columns did not reach scikit-learn's fit")
     figures = str(most_messages(results)), f"{sent(results) / 1e6:.1f} MB", f"{distance:.0e}"
-    return [f"{count} × {width:,}", loss, result.status, *figures]
+    return [f"{count} × {width:,}", loss, *figures]
 
 
 def main() -> None:
     argparse.ArgumentParser(prog="python -m benchmarks.few_rows", description=__doc__).parse_args()
     require_namespaces()
     lines = [_line(*shape, loss) for shape in SHAPES for loss in ("logistic", "squared")]
-    print(markdown(["Table", "Loss", "Status", "Messages", "Bytes", "Distance"], lines))
+    print(markdown(["Table", "Loss", "Messages", "Bytes", "Distance"], lines))
 
 
 if __name__ == "__main__":

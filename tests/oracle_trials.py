@@ -1,6 +1,6 @@
 """Seeded hostile problems, each run in the simulator and held to the oracle.
 
-    python -m tests.oracle_trials FIRST LAST
+    python -m tests.oracle_trials FIRST LAST [--few-rows]
 
 It exits with 1 if any `error_bound`, on any status, is below the true distance.
 """
@@ -8,6 +8,7 @@ It exits with 1 if any `error_bound`, on any status, is below the true distance.
 import math
 import sys
 from collections import Counter
+from contextlib import contextmanager
 from dataclasses import dataclass
 from unittest import mock
 
@@ -15,6 +16,7 @@ import numpy as np
 
 from p2pagent.init import graphs
 from p2pagent.optim.certificate import certifier as certificate
+from p2pagent.optim.curvature import form
 from tests.networks import problem_of
 from tests.oracle import Oracle
 
@@ -133,6 +135,39 @@ def draw(seed):
     return problem_of(rows[chosen], targets[chosen], loss, pairs, agents, model, terms, **sections)
 
 
+def draw_few_rows(seed):
+    """More columns than rows, and mostly the squared loss, whose proof then takes another way."""
+    random = np.random.default_rng([seed, 1])
+    loss = random.choice(["squared", "logistic", "poisson"], p=[0.7, 0.2, 0.1]).item()
+    agents, width = int(random.integers(1, 4)), random.integers(12, 20)
+    count = random.integers(2 * agents, 10)
+    rows, latent = _columns(random, count, width)
+    plain = random.random(width) < random.choice([0.5, 0.9, 1])
+    rows[:, plain] = (latent[:, plain] + random.choice([0, 3])) * 10 ** random.uniform(1, 3)
+    targets, model = _targets(random, loss, latent[:, :4])
+    model |= {
+        "intercept": bool(random.random() < 0.8),
+        "reduction": "mean" if random.random() < 0.15 else "sum",
+        "l2": 10 ** random.uniform(-3, 0),
+    }
+    sections = {
+        "training": {"tolerance": 10.0 ** -int(random.integers(2, 10))},
+        "data": {"standardize": bool(random.random() < 0.3)},
+    }
+    terms = _terms(random, loss, count)
+    return problem_of(rows, targets, loss, graphs.path(agents), agents, model, terms, **sections)
+
+
+@contextmanager
+def as_very_wide():
+    """Small models get the curvature and the proof of those with over 1,024 weights."""
+    with (
+        mock.patch.multiple(certificate, MAX_NEWTON_SIZE=0, MAX_FALLBACK_SIZE=0),
+        mock.patch.multiple(form, MAX_FULL_SIZE=0, MAX_DENSE_WIDTH=0, MAX_POOLED_SIZE=0),
+    ):
+        yield
+
+
 def run_against_oracle(problem, seed=0):
     results = problem.run(seed=seed, horizon=_HORIZON)
     result, distance = results["a0"], None
@@ -156,10 +191,15 @@ def trial(seed):
         return run_against_oracle(problem, seed)
 
 
-def main(first, last):
+def few_rows_trial(seed):
+    with as_very_wide():
+        return run_against_oracle(draw_few_rows(seed), seed)
+
+
+def main(first, last, *flags):
     trials = []
-    for seed in range(first, last + 1):
-        trials.append(trial(seed))
+    for seed in range(int(first), int(last) + 1):
+        trials.append(few_rows_trial(seed) if "--few-rows" in flags else trial(seed))
         if not trials[-1].is_true:
             print("FALSE", trials[-1], flush=True)
     for ending, count in Counter(each.ending for each in trials).most_common():
@@ -173,4 +213,4 @@ def main(first, last):
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main(*sys.argv[1:]))

@@ -9,7 +9,7 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 from tests.networks import awkward, problem_of
 from tests.oracle import ONE, Oracle
-from tests.oracle_trials import trial
+from tests.oracle_trials import few_rows_trial, trial
 
 
 def optimum_of(problem, shape):
@@ -52,3 +52,10 @@ def test_every_bound_is_true_and_most_problems_converge(first):
     trials = [trial(seed) for seed in range(first, first + 60)]
     assert [each for each in trials if not each.is_true] == []
     assert sum(each.status == "converged" for each in trials) >= 42
+
+
+@pytest.mark.slow
+def test_every_bound_is_true_with_few_rows_too():
+    trials = [few_rows_trial(seed) for seed in range(40)]
+    assert [each for each in trials if not each.is_true] == []
+    assert sum(each.status == "converged" for each in trials) >= 20

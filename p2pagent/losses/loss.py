@@ -89,7 +89,8 @@ class Squared(_OneOutput):
         return errors[:, 0] ** 2 / 2, errors
 
     def precise_slopes(self, scores: DoubleDouble, targets: Floats) -> tuple[DoubleDouble, Floats]:
-        return scores + DoubleDouble.of(-targets[:, None]), np.zeros(len(targets))
+        errors = scores + DoubleDouble.of(-targets[:, None])
+        return DoubleDouble.sum_of(errors.high, errors.low), errors.error[:, 0]
 
     def fitting_scores(self, targets: Floats) -> Floats:
         return targets

@@ -53,13 +53,17 @@ class KernelPreconditioner:
         scores = self._design.times(weights.reshape(-1, self._design.shape[1]))
         return np.asarray((self._roots * scores).sum(axis=2).ravel())
 
-    def _transposed_times(self, values: Floats) -> Floats:
-        slopes = (self._roots * values.reshape(len(self._roots), -1, 1)).sum(axis=0)
-        return self._design.transposed_times(slopes).ravel()
+    def _slopes(self, values: Floats) -> Floats:
+        return np.asarray((self._roots * values.reshape(len(self._roots), -1, 1)).sum(axis=0))
 
     def apply(self, weights: Floats) -> Floats:
-        return self._base.apply(weights) + self._transposed_times(self._times(weights))
+        slopes = self._slopes(self._times(weights))
+        return self._base.apply(weights) + self._design.transposed_times(slopes).ravel()
+
+    def row_part(self, gradient: Floats) -> Floats:
+        """The slopes u, for which Xᵀ u is the part of the gradient that lies along the rows."""
+        return self._slopes(self._inverse @ self._times(self._base.solve(gradient)))
 
     def solve(self, gradient: Floats) -> Floats:
-        move = self._base.solve(gradient)
-        return move - self._base.solve(self._transposed_times(self._inverse @ self._times(move)))
+        along = self._design.transposed_times(self.row_part(gradient)).ravel()
+        return self._base.solve(gradient - along)

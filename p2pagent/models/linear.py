@@ -112,7 +112,10 @@ class LinearObjective:
             return FixedPreconditioner(curvature)
         if not is_affordable(self._design, self.loss.outputs):
             return FixedPreconditioner(curvature, heuristics.FEW_ROWS_TRIES)
-        return KernelPreconditioner(curvature, self._design, self._row_roots, self.curvature_change)
+        return self._kernel(curvature)
+
+    def _kernel(self, base: Curvature) -> KernelPreconditioner:
+        return KernelPreconditioner(base, self._design, self._row_roots, self.curvature_change)
 
     def _row_roots(self, w: Floats) -> Floats:
         """Softmax has one root more than outputs, which would make the kernel singular."""
@@ -178,6 +181,21 @@ class LinearObjective:
 
     def summarize(self, w: Floats, coordinates: Integers) -> GradientSummary:
         return self._summarizer.at(w, coordinates)
+
+    def without_row_part(self, summary: GradientSummary, duals: Floats) -> GradientSummary:
+        if self.loss.self_concordance or (kernel := self._own_kernel) is None:
+            return summary
+        part = kernel.row_part(summary.gradient.high - duals)
+        return self._summarizer.without(summary, part) if np.isfinite(part).all() else summary
+
+    @cached_property
+    def _own_kernel(self) -> KernelPreconditioner | None:
+        """At the first weights, and without any link."""
+        if not (self.has_few_rows and is_affordable(self._design, self.loss.outputs)):
+            return None
+        kernel = self._kernel(self.curvature(start := self.start(None)))
+        kernel.follow(start)
+        return kernel
 
     def hessian_estimate(self, w: Floats, coordinates: Integers) -> HessianSummary:
         return self._summarizer.hessian(self.scores(w), coordinates, 0.0)

@@ -38,6 +38,15 @@ class LinearSummarizer:
         energy = 0.0 if whole else 1.01 * self.factor * self.row_loss.drift_energy(scores, drifts)
         return GradientSummary(gradient + self._ridge_gradient(w), hessian, absent, energy)
 
+    def without(self, summary: GradientSummary, slopes: Floats) -> GradientSummary:
+        """For a quadratic loss: with Xᵀ slopes left out of the gradient, and in `row_part`."""
+        part = self.design.precise_gradient(
+            np.zeros((1, self.basis.width)), lambda _, chunk: DoubleDouble.of(-slopes[chunk])
+        )
+        energy = float((slopes[:, 0] ** 2 / self.row_loss.most_curvatures()).sum()) / self.factor
+        gradient, row_part = summary.gradient + part.ravel(), 1.01 * energy
+        return replace(summary, gradient=gradient, row_part=row_part)
+
     def _hessian_error(self, drift: float) -> float:
         """How much a row's Hessian can change, relatively, while its scores move this far."""
         exponent = self.loss.self_concordance * drift

@@ -214,6 +214,9 @@ class OwnObjective:
         hessian = self.hessian_estimate(w, coordinates)
         return GradientSummary(DoubleDouble.of(gradient, 2 * ROUNDOFF * abs(gradient)), hessian)
 
+    def without_row_part(self, summary: GradientSummary, duals: Floats) -> GradientSummary:
+        return summary
+
     def hessian_estimate(self, w: Floats, coordinates: Integers) -> HessianSummary:
         return HessianSummary(HessianBlock.diagonal(np.zeros(0)))
 

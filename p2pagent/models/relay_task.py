@@ -61,6 +61,9 @@ class ZeroObjective:
         hessian = self.hessian_estimate(w, coordinates)
         return GradientSummary(DoubleDouble.of(np.zeros_like(w)), hessian, self._absent)
 
+    def without_row_part(self, summary: GradientSummary, duals: Floats) -> GradientSummary:
+        return summary
+
     def hessian_estimate(self, w: Floats, coordinates: Integers) -> HessianSummary:
         block = HessianBlock.diagonal(np.zeros(len(coordinates)))
         return HessianSummary(block, whitened_self_concordance=0.0, coupling=block)

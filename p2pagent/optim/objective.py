@@ -75,6 +75,9 @@ class Objective(Cost, Protocol):
     def summarize(self, w: Floats, coordinates: Integers) -> GradientSummary:
         """For a check. `coordinates` are the same columns of each output, with any intercept."""
 
+    def without_row_part(self, summary: GradientSummary, duals: Floats) -> GradientSummary:
+        """If it can, it leaves out of the gradient what differs from `duals` along the rows."""
+
     def hessian_estimate(self, w: Floats, coordinates: Integers) -> HessianSummary:
         """As in `summarize`, but quicker and no part of a proof."""
 

@@ -65,6 +65,10 @@ class CertifiedStop:
     def vector(self) -> Floats:
         return self._timer.iterate.vector
 
+    @property
+    def duals(self) -> Floats | None:
+        return self._timer.iterate.duals
+
     def observe(self, iterate: Iterate) -> None:
         timer = self._timer
         timer.observe(iterate)

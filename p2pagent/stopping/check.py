@@ -1,7 +1,7 @@
 """The convergence check: an all-reduce of gradients and Hessians at a candidate, and its proof.
 
-The certificate is about the candidate and the data alone. It rests on the state of no link, so no
-fault can make it pass wrongly.
+The certificate is about the candidate and the data alone. It holds whatever the state of a link,
+so no fault can make it pass wrongly.
 """
 
 import math
@@ -73,6 +73,9 @@ class CheckPolicy(Protocol):
     @property
     def vector(self) -> Floats: ...
 
+    @property
+    def duals(self) -> Floats | None: ...
+
     def likelihood(self, candidate: Floats) -> LikelihoodSums: ...
 
     def after_proof(self, found: Findings) -> CheckHistory | None:
@@ -115,7 +118,7 @@ class ConvergenceCheck:
 
     def _sums(self) -> tuple[GradientSummary, StepSummary | None]:
         candidate, objective = self.candidate.values, self._certifier.objective
-        own = self._certifier.summarize(candidate)
+        own = self._certifier.summarize(candidate, self._policy.duals)
         total = own if self._children is None else own + self._children
         if self._step is None:
             return total, None

@@ -13,6 +13,7 @@ class Iterate(NamedTuple):
     vector: Floats
     exchanges: int  # how often `disagreement` has been renewed
     disagreement: float  # a local figure that falls with the error, roughly in proportion
+    duals: Floats | None = None  # the links' sum, which this agent's gradient tends to
 
 
 class Check(Reduction, Protocol):

@@ -37,7 +37,8 @@ class SummaryCode:
         if self.width < self.size:
             coupling = hessian.coupling
             error = self._write_block(writer, coupling) if coupling and self.width else 0.0
-            _write_bounds(writer, np.array([error, summary.score_error]), 4 * self.agents)
+            scalars = np.array([error, summary.score_error, summary.row_part])
+            _write_bounds(writer, scalars, 4 * self.agents)
         return writer
 
     def read(self, reader: Reader) -> GradientSummary:
@@ -49,11 +50,11 @@ class SummaryCode:
         if self.width == self.size:
             return GradientSummary(gradient, hessian, absent)
         coupling = self._read_block(reader) if self.width else None
-        error, score_error = _read_bounds(reader, 2, 4 * self.agents).tolist()
+        error, *left_out = _read_bounds(reader, 3, 4 * self.agents).tolist()
         hessian = replace(
             hessian, coupling=coupling and coupling.widened(np.zeros(self.width), error)
         )
-        return GradientSummary(gradient, hessian, absent, score_error)
+        return GradientSummary(gradient, hessian, absent, *left_out)
 
     def _write_gradient(self, writer: Writer, gradient: DoubleDouble, level: float) -> None:
         # A huge coordinate can force a coarser level than the small ones bear. Then a second

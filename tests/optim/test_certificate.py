@@ -1,16 +1,20 @@
 import functools
 import operator
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from p2pagent.init import graphs
+from p2pagent.models.kernel_preconditioner import KernelPreconditioner
 from p2pagent.models.task import task_for
 from p2pagent.optim.certificate.certifier import Certifier
 from p2pagent.reports.pooled import pooled_optimum
 from p2pagent.wire import Reader, Writer
 from p2pagent.wire.summaries import SummaryCode
-from tests.networks import awkward
+from tests.networks import awkward, problem_of
+from tests.oracle import ONE, Oracle
+from tests.oracle_trials import as_very_wide
 
 
 def after_a_hop(certifier, summary, members):
@@ -60,3 +64,40 @@ def test_the_bound_holds_at_any_distance_and_passes_near_the_optimum(loss, inter
             assert error <= certificate.bound + 1e-9  # The oracle's own accuracy.
             bounds.append(certificate.bound)
     assert max(bounds[-2:]) < 1e-5
+
+
+@pytest.mark.parametrize("reduction", ["sum", "mean"])
+@pytest.mark.parametrize("intercept", [True, False])
+def test_leaving_out_the_rows_part_is_true_for_any_duals_and_tight_for_the_right_ones(
+    intercept, reduction
+):
+    random = np.random.default_rng(0)
+    rows, targets = 100 * random.standard_normal((8, 16)), random.standard_normal(8)
+    model, weights = {"intercept": intercept, "reduction": reduction}, random.uniform(0.1, 3, 8)
+    problem = problem_of(rows, targets, "squared", graphs.path(2), model=model, terms=[weights])
+    tables, l2 = [shard.train for shard in problem.shards.values()], problem.network.l2
+    exact = Oracle(problem.network, tables).optimum(np.zeros((1, 16 + intercept), object))[0] / ONE
+    with as_very_wide():
+        tasks = [task_for(problem.network, table) for table in tables]
+        certifiers = [Certifier(task.objective, 1e-12, l2, 2, share=True) for task in tasks]
+    order = [int(key[1:]) for key in tasks[0].keys] + [16] * intercept
+    optimum = exact[order].astype(float)
+    right = [each.summarize(optimum).gradient.high for each in certifiers]
+
+    def bound(candidate, duals):
+        summaries = map(Certifier.summarize, certifiers, [candidate] * 2, duals)
+        total = after_a_hop(certifiers[0], next(summaries), 1) + next(summaries)
+        return certifiers[0].certify(candidate, total, 2).bound
+
+    along_a_row = np.append(rows[0], 0)[order] / 400
+    for distance in (1e-2, 1e-5, 1e-8):
+        candidate = optimum + distance * along_a_row
+        for duals in (right, np.zeros((2, len(order))), random.standard_normal((2, len(order)))):
+            assert np.linalg.norm(candidate - optimum) <= bound(candidate, duals)
+        assert bound(candidate, right) < bound(candidate, [None, None]) / 30
+        # Slopes that take up the whole gradient, so that the bound rests on their part alone.
+        gradient = sum(each.summarize(candidate).gradient.high for each in certifiers)
+        design = np.column_stack([rows, np.ones(8)])[:, order]
+        slopes = np.split(np.linalg.lstsq(design.T, gradient[:, None], rcond=None)[0], 2)
+        with mock.patch.object(KernelPreconditioner, "row_part", side_effect=slopes):
+            assert np.linalg.norm(candidate - optimum) <= bound(candidate, right)

@@ -22,7 +22,7 @@ class LinkTerms:
         distinct = {id(edge.penalty): edge.penalty for edge in edges}
         self._penalties = [(counts[key], penalty) for key, penalty in distinct.items()]
         self._w: Floats | None = None  # where the terms below hold
-        self._gradient = self._duals = np.zeros(0)
+        self._gradient = self.duals = np.zeros(0)
         self._energy = 0.0
 
     def edge_moved(self) -> None:
@@ -48,15 +48,15 @@ class LinkTerms:
 
     def _move_to(self, w: Floats) -> None:
         if self._w is None:
-            pull, self._duals, self._energy = np.zeros_like(w), np.zeros_like(w), 0.0
+            pull, self.duals, self._energy = np.zeros_like(w), np.zeros_like(w), 0.0
             for edge in self.edges:
                 force = edge.penalty.apply(gap := w - edge.model)
                 pull += force
-                self._duals += edge.dual
+                self.duals += edge.dual
                 self._energy += float(gap @ force)
-            self._gradient = pull - self._duals
+            self._gradient = pull - self.duals
         elif w is not self._w:
             change = self.hessian_times(move := w - self._w)
-            self._energy += float(move @ (2 * (self._gradient + self._duals) + change))
+            self._energy += float(move @ (2 * (self._gradient + self.duals) + change))
             self._gradient = self._gradient + change
         self._w = w

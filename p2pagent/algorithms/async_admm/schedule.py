@@ -133,7 +133,8 @@ class AsyncSchedule:
         self._tries = (self._tries or 0) + is_full_step
         if is_full_step and self._is_solved(problem, self._tries):
             self._exchange(problem, now)
-        self._context.stop_rule.observe(Iterate(self.vector, self.exchanges, self.disagreement))
+        iterate = Iterate(self.vector, self.exchanges, self.disagreement, problem.duals)
+        self._context.stop_rule.observe(iterate)
         return True
 
     def _is_solved(self, problem: LinkTerms, tries: int) -> bool:

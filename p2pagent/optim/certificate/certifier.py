@@ -15,6 +15,9 @@ Where rounding has moved the scores by δ, g is off by Xᵀ S δ, for the loss's
 norm of H⁻¹ that is at most ‖δ‖_S, and it moves the optimum by at most ‖δ‖_S / √λ for any convex
 loss. S need only hold within about δ of each score, which is what lets the Poisson loss in.
 
+For a quadratic, an agent may also leave out any Xᵀ u, and report uᵀ S⁻¹ u, which bounds its square
+in the norm of H⁻¹. That is far less than l2 alone would make of it.
+
 Every input comes with a bound on its rounding:
 
     g, from the user's own rows     linear_summary.py, double_double.py
@@ -105,8 +108,12 @@ class Certifier:
         settings = self.objective, self.tolerance, self._l2, self.agents
         return Certifier(*settings, share=True, fallback=True)
 
-    def summarize(self, candidate: Floats) -> GradientSummary:
-        return self.objective.summarize(candidate, self._covered)
+    def summarize(self, candidate: Floats, duals: Floats | None = None) -> GradientSummary:
+        """`duals` can make the bound tighter or looser, but never false."""
+        summary = self.objective.summarize(candidate, self._covered)
+        if self.is_whole or duals is None:
+            return summary
+        return self.objective.without_row_part(summary, duals)
 
     def first_guess(self, w: Floats) -> float:
         """The true distance at which a candidate may pass, going by this agent's rows alone."""
@@ -157,7 +164,7 @@ class Certifier:
         gradient, root = summary.gradient.high, math.sqrt(hessian.floor)
         errors = summary.gradient.high_error + hessian.product_error(gradient)
         noise = hessian.dual_norm(errors, any_signs=True) + 2 * math.sqrt(summary.score_error)
-        b = _SAFETY * (hessian.dual_norm(gradient) + noise) / root
+        b = _SAFETY * (hessian.dual_norm(gradient) + math.sqrt(summary.row_part) + noise) / root
         shortfall = b / self._sufficient(hessian, hessian.self_concordance)
         step = hessian.newton_step(gradient) if hessian.is_whole else None
         rounding = self.objective.rounding(candidate)

@@ -35,6 +35,7 @@ class GradientSummary:
     absent: int = 0  # the classes that have no row, as bits; only where that leaves no optimum
     # Rounding moves the scores, by δ. This is Σ δ² × curvature, if `gradient` leaves it out.
     score_error: float = 0.0
+    row_part: float = 0.0  # uᵀ S⁻¹ u, where `gradient` leaves out Xᵀ u on purpose
 
     def __add__(self, other: "GradientSummary") -> "GradientSummary":
         return GradientSummary(
@@ -42,6 +43,7 @@ class GradientSummary:
             self.hessian + other.hessian,
             self.absent & other.absent,
             self.score_error + other.score_error,
+            self.row_part + other.row_part,
         )
 
 

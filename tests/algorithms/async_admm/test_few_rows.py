@@ -74,9 +74,9 @@ def test_raw_counts_converge_on_defaults():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("loss", "width"), [("squared", WIDTH), ("softmax", 600)])
-def test_so_do_the_other_losses(loss, width):
-    assert_optimal(counts(loss, width=width, level=4), 250)
+@pytest.mark.parametrize(("loss", "width", "level"), [("squared", WIDTH, 20), ("softmax", 600, 4)])
+def test_so_do_the_other_losses(loss, width, level):
+    assert_optimal(counts(loss, width=width, level=level), 250)
 
 
 @pytest.mark.slow
