@@ -132,8 +132,8 @@ EARLY_STALLS: Annotated[int, Works(2, 5, "hopeless")] = 3
 NEAR_FLOOR: Annotated[float, Works(10, 100, "hopeless")] = 30
 # A run is off course if, at the pace of its checks, it would need more exchanges than this.
 MOST_EXCHANGES: Annotated[float, Works(3e4, 2e5, "hopeless")] = 5e4
-# It ends once it has been so for this many. Both grow with the graph's slowness.
-OFF_COURSE: Annotated[int, Works(400, 790, "hopeless")] = 560
+# Its pace counts once it is measured over this many. Both grow with the graph's slowness.
+FEWEST_EXCHANGES: Annotated[int, Works(400, 790, "hopeless")] = 560
 # Newton steps in a search. Separation shows within a few dozen.
 NEWTON_STEPS: Annotated[int, Works(40, 100, "hopeless")] = 60
 # Steps that do not lower the bound, after which the search ends.

@@ -23,7 +23,7 @@ class ZeroObjective:
     """f = 0, in the coordinates of a site's objective. Its summaries leave any sum as it is."""
 
     row_count = 0
-    has_few_rows = True
+    has_few_rows = False
 
     def __init__(self, site: Objective, absent: int) -> None:
         self.size, self.form, self.basis = site.size, site.form, site.basis

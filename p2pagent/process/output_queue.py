@@ -14,6 +14,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 
 THREAD_NAME = "p2pagent-output"
+END = b"\0end of output\0\n"  # for the script, whose pipe other processes may keep open
 
 _CAPACITY_BYTES = 2 << 20
 _CHUNK_BYTES = 4096  # Linux writes this much to a pipe whole, so processes do not mix their lines.
@@ -158,14 +159,16 @@ def _chunks(content: bytes) -> Iterator[bytes]:
         start = end
 
 
-def _copy_until_closed() -> None:
+def _copy_until_end() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):  # The writer may have last words.
         signal.signal(number, signal.SIG_IGN)
     queue = OutputQueue(io.FileIO(1, "w", closefd=False))
-    while line := sys.stdin.buffer.readline(_CHUNK_BYTES):
-        queue.put(line)
+    while line := sys.stdin.buffer.readline(_CAPACITY_BYTES):
+        queue.put(line.removesuffix(END))
+        if line.endswith(END):
+            break
     queue.wait(lambda: queue.is_stalled)
 
 
 if __name__ == "__main__":
-    _copy_until_closed()
+    _copy_until_end()

@@ -126,8 +126,8 @@ def drain_from_thread() -> None:
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError, OSError, ValueError):
             stream.flush()
-    _end_captures()
     stopped = _stop_timeout()
+    _end_captures(stopped)
     for queue in _queues.values():
         _drain(queue, stopped)
 
@@ -160,7 +160,7 @@ def _same_file(one: int, other: int) -> bool:
     return has_identity and os.path.sameopenfile(one, other)
 
 
-def _end_captures() -> None:
+def _end_captures(stopped: Callable[[], bool]) -> None:
     if _captures and sys.platform != "win32":
         import ctypes
 
@@ -169,9 +169,8 @@ def _end_captures() -> None:
     while _captures:
         with Path(os.devnull).open("wb") as nowhere:
             os.dup2(nowhere.fileno(), _captures.popitem()[0])
-    deadline = time.monotonic() + _STOP_SECONDS
-    for copier in copiers:  # A process that the loss started may still hold the pipe.
-        copier.wait(deadline - time.monotonic())
+    for copier in copiers:
+        copier.end(stopped)
 
 
 def _reset() -> None:

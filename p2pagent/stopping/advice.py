@@ -32,7 +32,7 @@ def _advice(network: Network, diagnosis: Diagnosis, columns: Sequence[str]) -> s
         case Cause.NEEDS_L2:
             return _needs_l2(network)
         case Cause.ROUNDING if network.model.family:
-            return _rounding(network)
+            return _rounding(network, len(columns))
     return _from_settings(network)
 
 
@@ -81,9 +81,10 @@ def _or_penalize(network: Network) -> str:
     return "" if network.model.standard_errors else ", or set model.l2 above 0"
 
 
-def _rounding(network: Network) -> str:
+def _rounding(network: Network, features: int) -> str:
     advice = "rounding allows no more on this data: raise training.tolerance"
-    if network.data.standardize or network.training.share_curvature:
+    is_blind_to_scale = network.training.share_curvature and features <= MAX_FALLBACK_SIZE
+    if network.data.standardize or is_blind_to_scale:
         return advice
     return f"{advice}, or set data.standardize = true"
 

@@ -193,16 +193,20 @@ class CertifiedStop:
         limit = max(self._certifier.tolerance, certificate.bound / heuristics.NEAR_FLOOR)
         if is_best_proof and certificate.floor > limit:
             return Diagnosis(Cause.ROUNDING)
-        slowness = max(self._slowness, 1.0)
-        if self._task.objective.is_convex and _leaves_the_method_open(self._network):
-            course = before.course.after(certificate.shortfall, self._timer.since_check, slowness)
+        if self._timer.is_settled:
+            course = before.course.after(certificate.shortfall, self._timer.since_check)
             history = replace(history, course=course)
-        # One check alone may have come at a bad moment.
-        is_hopeless = history.course.exchanges >= heuristics.OFF_COURSE * slowness
-        is_hopeless &= before.course.exchanges > 0
-        if history.stalls < MOST_STALLS and not is_hopeless:
+        if history.stalls < MOST_STALLS and not self._is_hopeless(history):
             return history
         return Diagnosis(Cause.ROUNDING if self._is_rounding(certificate) else Cause.UNKNOWN)
+
+    def _is_hopeless(self, history: CheckHistory) -> bool:
+        if not (self._task.objective.is_convex and _leaves_the_method_open(self._network)):
+            return False
+        slowness = max(self._slowness, 1.0)
+        most = heuristics.MOST_EXCHANGES * slowness
+        is_early = history.course.exchanges < heuristics.FEWEST_EXCHANGES * slowness
+        return not is_early and history.course.is_off(history.best, most)
 
     def _is_at_floor(self, certificate: Certificate) -> bool:
         if self._network.training.schedule != "async":  # It paces its checks itself.

@@ -21,19 +21,25 @@ class Stage(IntEnum):
 
 @dataclass(frozen=True)
 class Course:
-    """The shortfall at the last check that was on course to pass, and the exchanges since."""
+    """The first shortfall of a settled run since the links last changed, and the exchanges since.
 
-    shortfall: float = 1e100
+    The pace is judged over all of that, as a single check can be off by a factor of ten.
+    """
+
+    first: float = 1e100
     exchanges: int = 0
 
-    def after(self, shortfall: float, exchanges: int, slowness: float) -> "Course":
-        """For the next check. `slowness` is the graph's, and 1 for a small one."""
-        shortfall, exchanges = min(shortfall, 1e100), self.exchanges + exchanges
-        gained, left = math.log(self.shortfall / shortfall), math.log(shortfall)
-        is_on_course = left * exchanges <= gained * heuristics.MOST_EXCHANGES * slowness
-        if is_on_course or shortfall < heuristics.FAR:  # So near, a lucky check may yet pass.
-            return Course(shortfall)
-        return Course(self.shortfall, exchanges)
+    def after(self, shortfall: float, exchanges: int) -> "Course":
+        if self.first > 1e99:  # No check has yet had a figure.
+            return Course(shortfall if shortfall < 1e100 else 1e100)
+        return Course(self.first, self.exchanges + exchanges)
+
+    def is_off(self, best: float, most_exchanges: float) -> bool:
+        """Whether the pace needs more exchanges than these. Nearer, a lucky check may yet pass."""
+        if not heuristics.FAR < best < 1e99:
+            return False
+        gained = math.log(max(self.first / best, 1.0))
+        return math.log(best) * self.exchanges > gained * most_exchanges
 
 
 @dataclass(frozen=True)
@@ -57,9 +63,7 @@ class CheckHistory:
         writer = Writer().signed(exponent_of(self.shortfall if self.shortfall < 1e100 else 1e100))
         writer.signed(exponent_of(self.best))
         writer.natural(self.stage * MOST_STALLS + self.stalls)
-        return bytes(
-            writer.signed(exponent_of(self.course.shortfall)).natural(self.course.exchanges)
-        )
+        return bytes(writer.signed(exponent_of(self.course.first)).natural(self.course.exchanges))
 
     @classmethod
     def decode(cls, body: bytes) -> "CheckHistory":

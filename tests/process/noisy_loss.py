@@ -3,6 +3,7 @@
 import ctypes
 import logging
 import os
+import subprocess
 import sys
 import warnings
 
@@ -36,6 +37,14 @@ def _write():
     # One call, which holds the GIL throughout.
     ctypes.PyDLL(None).puts(f"native {'.' * 200}\n".encode() * LINES)
     warnings.warn("warned", stacklevel=1)
+
+
+class Spawning(Noisy):
+    """It starts a process that keeps the descriptors until its standard input ends."""
+
+    def __init__(self, features, classes):
+        super().__init__(features, classes)
+        self._child = subprocess.Popen(["cat"])
 
 
 class Aborting(Noisy):

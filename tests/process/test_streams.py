@@ -136,6 +136,16 @@ def test_a_healthy_reader_gets_every_line_of_every_agent_even_in_ascii(pair):
     assert err.count(b"UserWarning: warned") == 2
 
 
+def test_agents_write_all_before_they_exit_although_a_process_of_the_loss_lives_on(pair):
+    pair.table["model"]["loss"] = "tests.process.noisy_loss:Spawning"
+    with (pair.folder / "log").open("ab") as log:
+        pipes = {"stdin": subprocess.PIPE, "stdout": log, "stderr": log}
+        agents = [start(pair, "agent", "network.toml", name, **pipes) for name in pair.names]
+    assert [agent.wait(PATIENCE) for agent in agents] == [0, 0]
+    written = (pair.folder / "log").read_bytes()
+    assert (written.count(b"native "), written.count(b"\0")) == (2 * LINES, 0)
+
+
 def test_what_native_code_writes_just_before_it_ends_the_process_is_not_lost(pair):
     pair.table["model"]["loss"] = "tests.process.noisy_loss:Aborting"
     agent = start(pair, "agent", "network.toml", "a0", stderr=subprocess.PIPE)

@@ -1,5 +1,8 @@
 """A run that cannot succeed ends soon and names the cause. One that is only slow goes on."""
 
+import functools
+import math
+
 import numpy as np
 import pytest
 from sklearn.datasets import load_wine
@@ -169,11 +172,25 @@ def test_a_run_that_would_crawl_for_ever_ends_with_advice_that_works():
 
 
 @pytest.mark.parametrize(
-    ("shortfall", "slowness", "off_course"),
-    [(1e9, 1, 0), (0.95e10, 1, 200), (0.95e10, 10, 0), (2e10, 10, 200)],
+    ("shortfalls", "is_off"),
+    [
+        ([1e10, 1e10, 0.9e10], True),
+        ([1e10, 1e11, 1e12], True),
+        ([3e9, 5e9, 2e8, 4e8], False),
+        ([1e3, 1e3, 1e3], False),
+        ([math.inf, 1e10, 1e10], True),
+        ([0.0, math.nan, math.inf], False),
+    ],
 )
-def test_a_run_is_off_course_by_its_pace_and_its_graph(shortfall, slowness, off_course):
-    assert Course(1e10).after(shortfall, 200, slowness).exchanges == off_course
+def test_a_run_is_off_course_by_its_pace_over_all_checks(shortfalls, is_off):
+    course = functools.reduce(lambda last, each: last.after(each, 200), shortfalls, Course())
+    assert course.is_off(min(shortfalls), 50_000) == is_off
+
+
+@pytest.mark.slow
+def test_a_slow_run_with_uneven_checks_is_not_cut_short():
+    problem = awkward(0, graphs.ring(3), training={"share_curvature": False})
+    assert statuses(problem.run()) == {"converged"}
 
 
 def test_a_level_that_may_not_zoom_ends_soon():

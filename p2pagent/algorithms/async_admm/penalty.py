@@ -58,9 +58,12 @@ class Penalty:
 
     def preconditioner(self, penalties: list[PositiveDefinite]) -> Preconditioner:
         """About the Hessian of the local problem, for links with these penalties."""
-        if (pooled := self.pooling.pooled) is not None:
+        if (pooled := self.pooling.pooled) is None:
+            parts = [self._curvature, *cast(list[Curvature], penalties)]
+        elif self.pooling.adds_own_share:  # Then all contrasts have about the same matrix.
+            parts = pooled.own[:1] + pooled.blocks[:1] * len(penalties)
+        else:
             return FixedPreconditioner(pooled.plus_own(len(penalties)))
-        parts = [self._curvature, *cast(list[Curvature], penalties)]
         return self._objective.preconditioner(self._form.kind.mix(parts, 1.0))
 
     def review(self, point: Callable[[], Floats], exchanges: int) -> bool:

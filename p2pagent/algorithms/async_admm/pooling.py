@@ -6,8 +6,9 @@ problem. So an agent whose disagreement falls slowly starts an all-reduce of the
 every link takes the mean as its penalty. It looks again at growing intervals.
 
 The sum is of the whole Hessian if it can be. A larger model gets a matrix for each contrast, whose
-rank grows with the run, so that curvature takes about as many bytes as the updates have. If all
-sites have few rows, and that rank leaves much of them to the diagonal, the links keep their own.
+rank grows with the run, so that curvature takes about as many bytes as the updates have. If some
+site has few rows, and that rank leaves much of all rows to the diagonal, the links keep their own
+penalties. Adjacent relays have none, so there such a site adds the curvature of its own share.
 """
 
 import math
@@ -22,6 +23,7 @@ from p2pagent.algorithms.async_admm.pooling_reductions import (
     PooledPenalty,
     PoolingKind,
     PoolingRequest,
+    RowCount,
 )
 from p2pagent.arrays import Floats
 from p2pagent.config import Network
@@ -38,7 +40,6 @@ from p2pagent.optim.objective import Objective
 from p2pagent.protocol.all_reduce import Membership, Reduction
 
 _KINDS = [bytes([kind]) for kind in PoolingKind]
-_MANY_ROWS = 2**40  # what a site counts as, unless its rows are few
 
 
 class Pooling:
@@ -52,6 +53,9 @@ class Pooling:
         self._outputs = objective.size // width if self._is_rich else 1
         is_whole = objective.size <= MAX_POOLED_SIZE
         self._growth = heuristics.POOLING_GROWTH if is_whole else heuristics.WIDE_POOLING_GROWTH
+        self.adds_own_share = (
+            network.has_adjacent_relays and not is_whole and objective.has_few_rows
+        )
         self.pooled: PooledPenalty | None = None
         self._last: tuple[CurvatureForm, Floats] | None = None  # its form, and the weights then
         self.is_due = False
@@ -122,6 +126,8 @@ class Pooling:
         def own() -> list[Curvature]:
             if not self._is_shared:
                 return [form.kind.isotropic(form.width, objective.curvature(w).typical)]
+            if self.adds_own_share:
+                return [objective.curvature(w)] * len(contrasts)
             blocks = objective.contrast_curvatures(w, contrasts, form)
             if self.pooled is None or form.kind is LowRank or self._outputs > 1:
                 return blocks
@@ -136,14 +142,14 @@ class Pooling:
             self._contrasts, self.is_due = None, False
             self._look_at = max(self._look_at, self._growth * self._exchanges)
 
-        rows = objective.row_count if objective.has_few_rows else _MANY_ROWS
+        rows = RowCount(objective.row_count, objective.has_few_rows)
         return CurvatureReduction(request, form, contrasts, own, rows, self._helps, per_site, adopt)
 
-    def _helps(self, sums: list[Curvature], rows: int, membership: Membership) -> bool:
+    def _helps(self, sums: list[Curvature], count: RowCount, membership: Membership) -> bool:
         basis, sites = self._objective.basis, self._network.count_sites(membership.members)
-        if not self._is_rich or self._network.has_adjacent_relays or rows >= _MANY_ROWS:
+        if not self._is_rich or self._network.has_adjacent_relays or not count.has_few:
             return True
-        ridge = sites * self._network.l2 * basis.padded(basis.ridge, 0)
+        rows, ridge = count.rows, sites * self._network.l2 * basis.padded(basis.ridge, 0)
         return all(
             len(each.directions) >= rows or residual_share(each, ridge, rows) > heuristics.FEW_ROWS
             for each in sums

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -94,6 +95,11 @@ class PoolingRequest:
         return np.asarray(left @ right)
 
 
+class RowCount(NamedTuple):
+    rows: int
+    has_few: bool  # some site among them
+
+
 class CurvatureReduction:
     """Sums each contrast's curvature. The root broadcasts the sum, times `factor`.
 
@@ -106,8 +112,8 @@ class CurvatureReduction:
         form: CurvatureForm,
         contrasts: Floats,
         own: Callable[[], list[Curvature]],
-        rows: int,
-        helps: Callable[[list[Curvature], int, Membership], bool],
+        rows: RowCount,
+        helps: Callable[[list[Curvature], RowCount, Membership], bool],
         factor: Callable[[Membership], float],
         adopt: Callable[[PooledPenalty | None], None],
     ) -> None:
@@ -121,7 +127,8 @@ class CurvatureReduction:
         return [read_curvature(reader, self._form) for _ in self._contrasts]
 
     def add(self, reader: Reader) -> None:
-        self._rows += reader.natural(2**52)
+        rows, has_few = divmod(reader.natural(2**52), 2)
+        self._rows = RowCount(self._rows.rows + rows, self._rows.has_few or bool(has_few))
         self._children.append(self._read(reader))
 
     def _sums(self) -> list[Curvature]:
@@ -132,7 +139,8 @@ class CurvatureReduction:
         ]
 
     def write_sum(self, writer: Writer, membership: Membership) -> Writer:
-        return reduce(write_curvature, self._sums(), writer.natural(self._rows))
+        writer.natural(2 * self._rows.rows + self._rows.has_few)
+        return reduce(write_curvature, self._sums(), writer)
 
     def finalize(self, wave: WaveId, membership: Membership) -> bytes | None:
         if not self._helps(sums := self._sums(), self._rows, membership):

@@ -28,7 +28,7 @@ def counts(loss, count=120, width=WIDTH, pairs=PATH, level=20, **sections):
 
 
 def assert_optimal(problem, messages, **conditions):
-    results = problem.run(horizon=20, **conditions)
+    results = problem.run(horizon=60, **conditions)
     assert statuses(results) == {"converged"} and problem.distance(results) <= 1e-6
     assert most_messages(results) <= messages
 
@@ -102,6 +102,28 @@ def test_so_do_rows_whose_kernel_is_too_large():
 def test_so_does_a_network_with_a_relay_and_a_restart():
     problem = counts("logistic", pairs=graphs.star(4), agents={"a0": {"relay": True}})
     assert_optimal(problem, 300, outages=(Crash("a1", 0.1, 1),))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("loss", "width"), [("logistic", WIDTH), ("softmax", 600)])
+def test_so_do_sites_behind_two_adjacent_relays(loss, width):
+    relays = {name: {"relay": True} for name in ("a1", "a2")}
+    assert_optimal(counts(loss, width=width, pairs=graphs.path(4), level=4, agents=relays), 400)
+
+
+@pytest.mark.slow
+def test_so_does_a_network_in_which_one_site_has_most_rows():
+    problem, whole = (
+        counts("logistic", 500, pairs=graphs.ring(3)),
+        counts("logistic", 500, pairs=[]),
+    )
+    for name, part in zip(problem.shards, np.split(np.arange(500), [440, 470]), strict=True):
+        problem.shards[name] = Shard(whole.shards["a0"].train.take(part))
+    assert [
+        task_for(problem.network, shard.train).objective.has_few_rows
+        for shard in problem.shards.values()
+    ] == [False, True, True]
+    assert_optimal(problem, 1200)
 
 
 @pytest.mark.slow
