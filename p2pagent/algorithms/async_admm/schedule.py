@@ -133,7 +133,8 @@ class AsyncSchedule:
         self._tries = (self._tries or 0) + is_full_step
         if is_full_step and self._is_solved(problem, self._tries):
             self._exchange(problem, now)
-        iterate = Iterate(self.vector, self.exchanges, self.disagreement, problem.duals)
+        duals = problem.duals if self._context.objective.has_few_rows else None  # It saves memory.
+        iterate = Iterate(self.vector, self.exchanges, self.disagreement, duals)
         self._context.stop_rule.observe(iterate)
         return True
 
