@@ -212,7 +212,7 @@ def channel(agent, neighbor):
 
 
 def edge(agent, neighbor):
-    schedule = hasattr(agent, "_trainer") and agent._trainer.schedule  # A relay may have none.
+    schedule = agent._trainer.schedule
     link = schedule and schedule._links.get(neighbor)
     return link and link._snapshot is None and link.edge  # Until the opening, it is an old one.
 

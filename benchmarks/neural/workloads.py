@@ -3,7 +3,7 @@
 import gzip
 import itertools
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -41,6 +41,11 @@ class Transformer(nn.Module):
         return self.output(self.norm(hidden))
 
 
+class Residual(nn.Sequential):
+    def forward(self, hidden: Tensor) -> Tensor:
+        return hidden + super().forward(hidden)
+
+
 def _dense(*widths: int) -> list[nn.Module]:
     layers: list[nn.Module] = [nn.Flatten()]
     for inputs, outputs in itertools.pairwise(widths):
@@ -53,13 +58,41 @@ def _cnn() -> nn.Module:
     return nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), *_dense(16 * 4 * 4, 128, 10))
 
 
+def _resnet() -> nn.Module:
+    """With BatchNorm. No default was chosen on it."""
+
+    def convolution(inputs: int, size: int, stride: int) -> list[nn.Module]:
+        layer = nn.Conv2d(inputs, 12, size, stride, padding=1, bias=False)
+        return [layer, nn.BatchNorm2d(12), nn.ReLU()]
+
+    block = Residual(*convolution(12, 3, 1))
+    return nn.Sequential(*convolution(1, 5, 4), block, *_dense(12 * 7 * 7, 10))
+
+
+def _layernorm() -> nn.Module:
+    """Residual blocks with LayerNorm and GELU. No default was chosen on it."""
+    blocks = [
+        Residual(nn.LayerNorm(48), nn.Linear(48, 96), nn.GELU(), nn.Linear(96, 48))
+        for _ in range(3)
+    ]
+    return nn.Sequential(*_dense(784, 48), *blocks, nn.LayerNorm(48), nn.Linear(48, 10))
+
+
 MODELS = {
     "mlp": lambda: nn.Sequential(*_dense(784, 64, 10)),
     "cnn": _cnn,
     "transformer": Transformer,
+    "resnet": _resnet,
+    "layernorm": _layernorm,
+    "million": lambda: nn.Sequential(*_dense(784, 700, 700, 10)),
     "large": lambda: nn.Sequential(*_dense(784, 2800, 2800, 10)),
 }
-OPTIMIZERS = {"sgd": torch.optim.SGD, "adam": torch.optim.Adam}
+OPTIMIZERS = {
+    "sgd": torch.optim.SGD,
+    "adam": torch.optim.Adam,
+    "momentum": partial(torch.optim.SGD, momentum=0.9, weight_decay=1e-4),
+    "adamw": partial(torch.optim.AdamW, weight_decay=0.05),
+}
 
 
 @dataclass(frozen=True)
@@ -92,13 +125,15 @@ class Workload:
         elif self.model == "transformer":
             parts = [order[groups[order] == site] for site in range(self.sites)]
         else:
-            halves = np.array_split(order[np.argsort(groups[order], kind="stable")], 20)
-            parts = [np.r_[halves[2 * k], halves[(2 * k + 7) % 20]] for k in range(self.sites)]
+            count = 2 * self.sites
+            halves = np.array_split(order[np.argsort(groups[order], kind="stable")], count)
+            parts = [np.r_[halves[k], halves[(k + 7) % count]] for k in range(0, count, 2)]
         return [(inputs[part], targets[part]) for part in parts]
 
     @torch.no_grad()
     def accuracy(self, model: nn.Module) -> float:
         inputs, targets, _ = self._data("t10k")
+        model.eval()
         guesses = torch.cat([model(_scaled(part)).argmax(dim=-1) for part in inputs.split(250)])
         return float((guesses == targets).float().mean())
 

@@ -7,7 +7,9 @@ from p2pagent.comm import MismatchError, SettingsDigest
 from p2pagent.config import Network
 from p2pagent.config.checks import listed
 
-COLUMNS = "features (the columns of the data)"  # a setting whose value is a list of names
+# The settings whose value is a list of names, and what each name is of.
+COLUMNS, TENSORS = "features (the columns of the data)", "the model's tensors"
+_LISTS = {COLUMNS: "column", TENSORS: "tensor"}
 
 _LONGEST_VALUE = 80
 
@@ -22,19 +24,20 @@ def describe_mismatch(error: MismatchError, name: str, neighbor: str) -> str:
     for agent, side in ((neighbor, 1), (name, 0)):
         if own := list(_own_values(error, side)):
             parts.append(f"only {agent} has {' and '.join(own)}")
-    return "; ".join([*parts, "give both the same network file, columns and p2pagent release"])
+    same = "model" if TENSORS in error.values else "columns"
+    return "; ".join([*parts, f"give both the same network file, {same} and p2pagent release"])
 
 
 def _own_values(error: MismatchError, side: int) -> Iterator[str]:
     """What one side has and the other lacks, where that is short enough to show."""
     for key, values in error.values.items():
         own, other = values[side], values[1 - side]
-        if key == COLUMNS and isinstance(own, list) and isinstance(other, list):
+        if key in _LISTS and isinstance(own, list) and isinstance(other, list):
             shared = set(map(str, other))
             names = [repr(str(each)[:_LONGEST_VALUE]) for each in own if str(each) not in shared]
             if names:
-                yield f"the column{'s' * (len(names) > 1)} {listed(names)}"
-        elif key != COLUMNS and own not in (None, [], {}):
+                yield f"the {_LISTS[key]}{'s' * (len(names) > 1)} {listed(names)}"
+        elif key not in _LISTS and own not in (None, [], {}):
             text = json.dumps(own, ensure_ascii=False)
             if len(text) <= _LONGEST_VALUE and text.isprintable():
                 yield f"{key} = {text}"

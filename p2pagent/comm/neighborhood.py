@@ -30,7 +30,7 @@ from p2pagent.comm import (
 from p2pagent.comm.interface import Event, LinkProgress, LinkState
 from p2pagent.comm.job_agreement import JobAgreement, JobSpec
 from p2pagent.comm.link_health import DuplicateDetector, StallDetector
-from p2pagent.comm.mismatch import COLUMNS, describe_mismatch, graph_settings
+from p2pagent.comm.mismatch import COLUMNS, TENSORS, describe_mismatch, graph_settings
 from p2pagent.config import Network
 from p2pagent.errors import InputError, ProtocolError
 
@@ -332,8 +332,8 @@ class Neighborhood:
 
     def _note_mismatch(self, neighbor: str, error: MismatchError) -> None:
         text = describe_mismatch(error, self._name, neighbor)
-        if COLUMNS in error.values and self._network.relays:
-            text += "; a relay has the columns of the first agent that it met"
+        if error.values.keys() & {COLUMNS, TENSORS} and self._network.relays:
+            text += "; a relay has those of the first agent that it met"
         if self._links[neighbor].mismatch is None:
             self.report(Event("mismatch", text, neighbor, warning=True))
         self._links[neighbor].mismatch, self._expire_at = text, 0.0

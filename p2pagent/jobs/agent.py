@@ -61,12 +61,12 @@ class Agent(Peer):
 
     def _set_up(self, table: Table, snapshot: Snapshot | None, saved: RunRecord | None) -> None:
         with self._starting():
-            self._trainer = self._trainer_for(table, snapshot)
+            self._train(self._task_for(table), table.features, snapshot)
         # The largest messages: an opening, or the sums of a check, with a dense matrix each.
         self.frame_limit = 2**21 + 72 * (self.task.size + len(self.task.keys))
 
-    def _trainer_for(self, table: Table, snapshot: Snapshot | None) -> Trainer:
-        return self._train(task_for(self._network, table), table.features, snapshot)
+    def _task_for(self, table: Table) -> Task:
+        return task_for(self._network, table)
 
     @contextmanager
     def _starting(self) -> Iterator[None]:
@@ -77,12 +77,16 @@ class Agent(Peer):
             reason = outcomes.failed(self._network, error).reason
             raise InputError(f"{self.name} cannot start: {reason}") from None
 
-    def _train(self, task: Task, features: tuple[str, ...], snapshot: Snapshot | None) -> Trainer:
-        """Settle on these columns, and make the trainer."""
-        network, neighborhood = self._network, self._neighborhood
-        neighborhood.begin(training_settings(network, task.keys), lambda: encode_columns(features))
-        place = neighborhood, self._identity, self._incarnation
-        return Trainer(network, self.name, task, *place, snapshot, self._method)
+    def _train(self, task: Task, features: tuple[str, ...], snapshot: Snapshot | None) -> None:
+        """Name the job with these columns, and start its trainer."""
+        trainer = self._trainer_for(task, snapshot)
+        trainer.start()
+        self._trainer, settings = trainer, training_settings(self._network, task.keys)
+        self._neighborhood.begin(settings, lambda: encode_columns(features))
+
+    def _trainer_for(self, task: Task, snapshot: Snapshot | None) -> Trainer:
+        place = self._neighborhood, self._identity, self._incarnation
+        return Trainer(self._network, self.name, task, *place, snapshot, self._method)
 
     def _method(self, task: Task, saved: Snapshot | None) -> Method:
         return certified_method(self._network, self.name, self._neighborhood, task, saved)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from pydantic import BaseModel
 
 from p2pagent.comm import SettingsDigest
-from p2pagent.comm.mismatch import COLUMNS
+from p2pagent.comm.mismatch import COLUMNS, TENSORS
 from p2pagent.config import AgentSettings, Network
 from p2pagent.config.names import distinct_keys, name_key
 from p2pagent.data.numerals import exact_number
@@ -33,7 +33,7 @@ _LOCAL_UNLESS_ROUNDS = frozenset(("training.step_size", "training.penalty", "rou
 
 
 def training_settings(network: Network, features: Sequence[str]) -> SettingsDigest:
-    """`features` are the keys of the model's columns."""
+    """`features` are the keys of the model's columns, or of its tensors."""
     local = LOCAL_KEYS
     if network.training.schedule != "rounds":
         local |= _LOCAL_UNLESS_ROUNDS
@@ -52,7 +52,8 @@ def training_settings(network: Network, features: Sequence[str]) -> SettingsDige
         },
     }
     settings |= {f"data.{key}": name_key(name) for key, name in data.row_terms.items()}
-    return SettingsDigest({"the command": "agent", **settings, COLUMNS: features})
+    names = TENSORS if network.model.is_external else COLUMNS
+    return SettingsDigest({"the command": "agent", **settings, names: features})
 
 
 def keys_of(network: Network) -> Iterator[tuple[str, object]]:

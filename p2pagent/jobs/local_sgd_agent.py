@@ -8,12 +8,11 @@ from p2pagent.data.table import Table
 from p2pagent.jobs.agent import Agent
 from p2pagent.jobs.local_sgd.agreement import Agreement
 from p2pagent.jobs.local_sgd.schedule import LocalSgdSchedule, Loop
-from p2pagent.jobs.local_sgd.task import ExternalTask
 from p2pagent.jobs.schedule import own_random
 from p2pagent.jobs.snapshot import Snapshot
-from p2pagent.jobs.task import Task, task_for
+from p2pagent.jobs.task import Task, TensorTask
 from p2pagent.jobs.termination import Termination
-from p2pagent.jobs.trainer import Method, Trainer
+from p2pagent.jobs.trainer import Method
 from p2pagent.learning.models.layout import Layout, TensorSpec
 from p2pagent.learning.optimizer_hook import OptimizerHook
 from p2pagent.learning.sgd import StochasticGradients
@@ -26,12 +25,9 @@ class LocalSgdAgent(Agent):
         self._loop = loop
         super().__init__(*arguments)
 
-    def _trainer_for(self, table: Table, snapshot: Snapshot | None) -> Trainer:
+    def _task_for(self, table: Table) -> Task:
         loop = self._loop
-        task = (
-            ExternalTask(loop.layout, loop.hook.start) if loop else task_for(self._network, table)
-        )
-        return self._train(task, (), snapshot)
+        return TensorTask(self._network, loop.layout) if loop else super()._task_for(table)
 
     def _method(self, task: Task, saved: Snapshot | None) -> Method:
         network, self._running = self._network, self._loop or self._own_loop(task)

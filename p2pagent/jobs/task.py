@@ -31,6 +31,7 @@ from p2pagent.learning.models.assumptions import AssumptionSums
 from p2pagent.learning.models.design import design_for, in_order
 from p2pagent.learning.models.few_rows import linear_objective
 from p2pagent.learning.models.inference import Fit, LikelihoodSums, triangle_of
+from p2pagent.learning.models.layout import Layout
 from p2pagent.learning.models.linear import LinearObjective
 from p2pagent.learning.models.linear_problem import LinearProblem
 from p2pagent.learning.models.moments import Moments
@@ -43,7 +44,7 @@ from p2pagent.learning.models.preprocessing import (
     Standardization,
 )
 from p2pagent.learning.objective import Objective, ZeroObjective
-from p2pagent.learning.weight_layout import LinearLayout, WeightLayout
+from p2pagent.learning.weight_layout import LinearLayout, TensorLayout, WeightLayout
 from p2pagent.limits import MAX_TERMS, MAX_WEIGHTS
 
 
@@ -118,6 +119,9 @@ class Task:
         if moments is not None:
             self._basis = self.preprocessing.fit(moments)
             self.imputed_means = moments.means if network.data.missing == "mean" else None
+        self._lay_out(loss)
+
+    def _lay_out(self, loss: Loss | None) -> None:
         if loss is None:
             self._lay_out_own_model()
         else:
@@ -185,14 +189,20 @@ class Task:
         return replace(fit, covariance=fit.covariance[np.ix_(order, order)])
 
 
-class BlankTask(Task):
-    """A relay's task until it knows the columns: a model of no weights."""
+class TensorTask(Task):
+    """A model that is known only by its tensors, as the user's own program holds it and the rows.
 
-    def __init__(self) -> None:
-        self.features = []
+    Its features are the tensors' descriptions. Their values go to a file of their own.
+    """
 
-    def coefficients(self, vector: Floats) -> tuple[Floats, Floats]:
-        return vector, np.zeros(())
+    needs_moments = False
+
+    def __init__(self, network: Network, tensors: Layout) -> None:
+        self.tensors = tensors
+        super().__init__(network, tensors.descriptions)
+
+    def _lay_out(self, loss: Loss | None) -> None:
+        self.features, self.layout = self._names, TensorLayout(self.tensors.size)
 
 
 class SiteTask(Task, ABC):

@@ -80,7 +80,10 @@ class Trainer:
         self._past_checks: dict[UniqueId, _PastCheck] = {}
         self._checks = self.steps = 0
         self._now = self._next_step_at = 0.0
-        if not task.needs_moments:
+
+    def start(self) -> None:
+        """Begin to train, unless the task has to wait for the network's moments."""
+        if not self.task.needs_moments:
             self._begin(None)
 
     async def _job(self, comm: Communicator) -> None:

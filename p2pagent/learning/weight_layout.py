@@ -31,6 +31,19 @@ class WeightLayout(ABC):
         return self.basis.rounding(w)
 
 
+class TensorLayout(WeightLayout):
+    """That of a model which the user's own program holds. A result has none of its weights."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(1, Basis.raw(size, intercept=False), form_for(1, size))
+
+    def start(self, random: "np.random.Generator | None") -> Floats:
+        return np.zeros(self.size)
+
+    def coefficients(self, w: Floats) -> tuple[Floats, Floats]:
+        return np.zeros(0), np.zeros(())
+
+
 class LinearLayout(WeightLayout):
     """A linear model's. Its coefficients are scikit-learn's `coef_` and `intercept_`.
 

@@ -102,7 +102,7 @@ def test_a_site_whose_loop_breaks_fails_alone(sites, quirk, words):
 def test_another_model_is_refused_with_the_tensor_that_differs(sites):
     process = run(sites, "a2:wider")
     assert process.wait() == 2
-    assert "differ in the tensor 'center': a2 has [6] trained, and a1 has [5]" in process.output
+    assert "only a2 has the tensor 'center [6] trained'" in process.output
 
 
 @slow

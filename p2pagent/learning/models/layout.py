@@ -56,7 +56,7 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return int(self.places[-1].stop)
+        return sum(tensor.size for tensor in self.tensors)
 
     @cached_property
     def trained_size(self) -> int:
