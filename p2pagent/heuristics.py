@@ -148,23 +148,21 @@ LEVELS_PER_TOLERANCE: Annotated[float, Works(30, 1000, "rounds")] = 100
 
 # Local SGD
 
-# Steps between exchanges. Fewer gain little accuracy for their bytes; more let skewed sites drift.
-SHORTEST_INTERVAL: Annotated[int, Works(7, 15, "neural")] = 10
+# Steps between sums. Fewer gain little accuracy for their bytes; more let skewed sites drift.
+SHORTEST_INTERVAL: Annotated[int, Works(4, 10, "neural")] = 6
 # The most, which sites with rows of one kind reach.
 LONGEST_INTERVAL: Annotated[int, Works(60, 400, "neural")] = 200
-# The cosine between a site's deviations, far apart, below which its interval grows.
-PERSISTENCE: Annotated[float, Works(0.5, 0.8, "neural")] = 0.7
-# Over an interval. A stronger pull is steadier, and a weaker one faster.
-PULL: Annotated[float, Works(0.1, 0.3, "neural")] = 0.2
-# How many times stronger it is for an optimizer that rescales gradients, as Adam does.
-ADAPTIVE_PULL: Annotated[float, Works(2.0, 7.0, "neural")] = 3.5
-# The share of a link's dual that each update forgets. Without it, noise builds up there.
-LEAK: Annotated[float, Works(0.006, 0.03, "neural")] = 0.015
+# The share of the sites' differences that is bias and not noise, below which the interval grows.
+PERSISTENCE: Annotated[float, Works(0.1, 0.3, "neural")] = 0.15
+# The share of an interval by which a site may run ahead of a sum. Lag is what costs accuracy.
+MOST_LAG: Annotated[float, Works(0.1, 0.4, "neural")] = 0.2
+# The outer momentum's memory in sums, times the lag in intervals. More makes the model swing.
+OUTER_MEMORY: Annotated[float, Works(6, 20, "neural")] = 12
+# The most of that memory, which is a momentum of 0.9.
+LONGEST_MEMORY: Annotated[float, Works(4, 15, "neural")] = 9
 # A large tensor's level, over the root mean square of its change: about one bit a weight.
-TENSOR_LEVEL: Annotated[float, Works(2.0, 3.2, "neural")] = 2.5
-# The share of the steps so far over which a site averages its weights for the final model.
-TAIL: Annotated[float, Works(0.03, 0.2, "neural")] = 0.1
-# Of a finished site's surrogate, over the penalty. More holds the others back; less forgets.
-SURROGATE_CURVATURE: Annotated[float, Works(0.2, 1.0, "neural")] = 0.6
-# How long it lasts, over the steps that the site took.
-SURROGATE_LIFETIME: Annotated[float, Works(3.0, 30.0, "neural")] = 8.0
+TENSOR_LEVEL: Annotated[float, Works(1.6, 2.8, "neural")] = 2.2
+# The share of the steps so far over which the saved model is an average.
+TAIL: Annotated[float, Works(0.04, 0.2, "neural")] = 0.1
+# How far the model may move against idle sites, in their own changes times their share.
+MOST_FORGETTING: Annotated[float, Works(0.1, 0.4, "neural")] = 0.2

@@ -10,6 +10,8 @@ import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import numpy as np
+
 try:
     import safetensors.torch
     import torch
@@ -22,7 +24,6 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from None
 
-from p2pagent import heuristics
 from p2pagent.api.inputs import AnyPath, NetworkSource, load_network
 from p2pagent.arrays import Singles
 from p2pagent.errors import InputError
@@ -33,9 +34,8 @@ from p2pagent.runtime.session import Session, reporting_bad_input
 
 __all__ = ["join"]
 
-# Where optimizers keep what they divide a gradient by, and the power that gives it.
-_DIVISORS = {"max_exp_avg_sq": 0.5, "exp_avg_sq": 0.5, "square_avg": 0.5, "sum": 0.5, "exp_inf": 1}
-_AIMS_PER_SHARES = 8  # Those change slowly.
+# Where optimizers keep the second moments by which they divide a gradient.
+_MOMENTS = ("max_exp_avg_sq", "exp_avg_sq", "square_avg", "sum")
 
 
 def join(
@@ -46,11 +46,13 @@ def join(
     name: str | None = None,
     out: AnyPath | None = None,
     fresh: bool = False,
+    weight: float = 1.0,
 ) -> Session:
     """This site's agent, for a `with` block around the training loop.
 
     After the block, every site has the very same `state_dict`, and the agent has a `result`.
     The defaults are P2PAGENT_NETWORK, P2PAGENT_NAME, and P2PAGENT_OUT or else `results`.
+    `weight` is this site's share, in any unit that all sites use, such as its count of rows.
     """
     with reporting_bad_input():
         network = network or os.environ.get(environment.NETWORK)
@@ -62,7 +64,7 @@ def join(
             )
         folder = Path(out or os.environ.get(environment.OUT) or "results")
         weights = _TorchWeights(model, optimizer)
-        return Session(weights, load_network(network), name, folder, fresh=fresh)
+        return Session(weights, load_network(network), name, folder, fresh=fresh, weight=weight)
 
 
 class _TorchWeights:
@@ -83,9 +85,6 @@ class _TorchWeights:
         specs = self.layout.tensors
         self._trained = [tensors[spec.name] for spec in specs if spec.is_trained]
         self._constants = {s.name: tensors[s.name].detach().clone() for s in specs if s.constant}
-        self._targets: list[torch.Tensor] = []
-        self._shares: list[torch.Tensor | float] = []
-        self._aims, self._pull = 0, 0.0
 
     def _tensors(self) -> dict[str, torch.Tensor]:
         """Looked up each time, as a module may replace a buffer."""
@@ -95,84 +94,95 @@ class _TorchWeights:
                 named.setdefault(id(each), (name, each))
         return dict(named.values())
 
-    def _split(self, flat: Singles) -> Iterator[tuple[TensorSpec, torch.Tensor]]:
-        """Views of a state, or of its trained part."""
-        whole = torch.from_numpy(flat)
-        for spec, place in zip(self.layout.tensors, self.layout.places, strict=True):
-            if not spec.constant and (spec.is_trained or len(flat) == self.layout.size):
-                yield spec, whole[place].view(spec.shape)
+    def _split(self, flat: Singles, *, trained: bool) -> Iterator[tuple[str, torch.Tensor]]:
+        """Views of the trained tensors, or of the buffers."""
+        specs = [s for s in self.layout.tensors if s.is_trained == trained and not s.constant]
+        parts = torch.from_numpy(flat).split([spec.size for spec in specs]) if specs else ()
+        return ((spec.name, part.view(spec.shape)) for spec, part in zip(specs, parts, strict=True))
 
-    def _restored(self, state: Singles) -> dict[str, torch.Tensor]:
+    def _beside_trained(self, flat: Singles) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+        """Each trained tensor, and its view of `flat`."""
+        parts = torch.from_numpy(flat).split([w.numel() for w in self._trained])
+        return ((w, part.view(w.shape)) for w, part in zip(self._trained, parts, strict=True))
+
+    def _restored(self, trained: Singles, buffers: Singles) -> dict[str, torch.Tensor]:
         tensors, restored = self._tensors(), dict(self._constants)
-        for spec, values in self._split(state):
-            own = tensors[spec.name]
-            restored[spec.name] = (values if own.is_floating_point() else values.round()).to(
-                own.dtype
-            )
+        restored.update(self._split(trained, trained=True))
+        for name, values in self._split(buffers, trained=False):
+            own = tensors[name]
+            restored[name] = (values if own.is_floating_point() else values.round()).to(own.dtype)
         return restored
 
-    def _set_targets(self, flat: Singles) -> None:
-        views = (values for spec, values in self._split(flat) if spec.is_trained)
-        self._targets = [each.to(w.device) for each, w in zip(views, self._trained, strict=True)]
+    @torch.no_grad()
+    def trained(self) -> Singles:
+        flat = np.empty(self.layout.trained_size, np.float32)
+        for w, values in self._beside_trained(flat):
+            values.copy_(w)
+        return flat
 
     @torch.no_grad()
-    def read(self) -> Singles:
-        state, tensors = torch.empty(self.layout.size).numpy(), self._tensors()
-        for spec, values in self._split(state):
-            values.copy_(tensors[spec.name])
-        return state
+    def buffers(self) -> Singles:
+        flat = np.empty(self.layout.size - self.layout.trained_size, np.float32)
+        tensors = self._tensors() if len(flat) else {}
+        for name, values in self._split(flat, trained=False):
+            values.copy_(tensors[name])
+        return flat
 
     @torch.no_grad()
-    def write(self, state: Singles) -> None:
+    def write(self, trained: Singles, buffers: Singles) -> None:
         tensors = self._tensors()
-        for name, values in self._restored(state).items():
+        for name, values in self._restored(trained, buffers).items():
             tensors[name].copy_(values)
-        self._set_targets(state)
-
-    def deviation(self) -> Singles:
-        state = self.read()
-        trained = (values for spec, values in self._split(state) if spec.is_trained)
-        for values, target in zip(trained, self._targets, strict=True):
-            values.sub_(target.cpu())
-        return state
+        self._forget_curvature()
 
     @torch.no_grad()
-    def aim(self, target: Singles, kept: float, pull: float) -> None:
-        torch._foreach_sub_(self._trained, self._targets)
-        if kept != 1:
-            torch._foreach_mul_(self._trained, kept)
-        self._set_targets(target)
-        torch._foreach_add_(self._trained, self._targets)
-        if (
-            self._aims < _AIMS_PER_SHARES
-            or self._aims % _AIMS_PER_SHARES == 0
-            or pull != self._pull
-        ):
-            self._shares = []
-            self._shares = [self._share(w, pull) for w in self._trained]
-        self._aims, self._pull = self._aims + 1, pull
+    def shift(self, source: Singles, target: Singles) -> None:
+        pairs = zip(self._beside_trained(source), self._beside_trained(target), strict=True)
+        for (w, old), (_, new) in pairs:
+            w.sub_(old.to(w.device)).add_(new.to(w.device))
+        self._forget_curvature()
 
-    def _share(self, w: torch.Tensor, pull: float) -> torch.Tensor | float:
-        """If the optimizer divides a gradient by a number of this site's own, so does the pull."""
-        state = self._optimizer.state.get(w, {})
-        key = next((key for key in _DIVISORS if key in state), None)
-        if key is None or "acc_delta" in state:  # Adadelta's two averages cancel.
-            return -math.expm1(-pull)
-        divisors = state[key].pow(_DIVISORS[key]).add_(1e-12)
-        rate = heuristics.ADAPTIVE_PULL * pull * float(divisors.mean())
-        return divisors.reciprocal_().mul_(-rate).expm1_().neg_()
-
-    @torch.no_grad()
-    def pull(self) -> None:
-        for w, target, share in zip(self._trained, self._targets, self._shares, strict=True):
-            w.lerp_(target, share)
+    def _forget_curvature(self) -> None:
+        """L-BFGS would put the gradient's change down to its own step."""
         if isinstance(self._optimizer, torch.optim.LBFGS):
-            # It would put the gradient's change down to its own step, and learn a false curvature.
             self._optimizer.state.clear()
 
+    def _moments(self) -> dict[int, tuple[torch.Tensor, float]]:
+        """By the id of its parameter: each second moment, and how much of it has built up."""
+        found = {}
+        for group in self._optimizer.param_groups:
+            for w in group["params"]:
+                state = self._optimizer.state.get(w, {})
+                key = next((key for key in _MOMENTS if key in state), None)
+                if key and "acc_delta" not in state:  # Adadelta's two averages cancel.
+                    memory = group["betas"][1] if "betas" in group else 0.0
+                    found[id(w)] = state[key], 1 - float(memory ** state.get("step", math.inf))
+        return {key: each for key, each in found.items() if each[1]}
+
+    @torch.no_grad()
+    def moments(self) -> Singles | None:
+        if not (own := self._moments()):
+            return None
+        flat = np.zeros(self.layout.trained_size, np.float32)
+        for w, values in self._beside_trained(flat):
+            if id(w) in own:
+                values.copy_(own[id(w)][0]).div_(own[id(w)][1])
+        return flat
+
+    @torch.no_grad()
+    def set_moments(self, moments: Singles, least_share: float) -> None:
+        own = self._moments()
+        for w, values in self._beside_trained(moments):
+            if id(w) in own:
+                moment, built_up = own[id(w)]
+                moment.mul_(least_share / built_up).clamp_(min=values.to(w.device)).mul_(built_up)
+
     def learning_rate(self) -> float:
+        return max(float(group.get("lr") or 0.0) for group in self._optimizer.param_groups)
+
+    def momentum(self) -> float:
         groups = self._optimizer.param_groups
-        return sum(float(group.get("lr", 1.0)) for group in groups) / len(groups)
+        return max(float(each.get("betas", [each.get("momentum") or 0.0])[0]) for each in groups)
 
     @contextlib.contextmanager
     def calling(self, after_step: Callable[[], None]) -> Iterator[None]:
@@ -181,7 +191,8 @@ class _TorchWeights:
 
     def serialized(self, state: Singles) -> bytes:
         """Under every name, so that `load_state_dict` takes it as it is."""
-        restored, tensors = self._restored(state), self._tensors()
+        restored = self._restored(*np.split(state, [self.layout.trained_size]))
+        tensors = self._tensors()
         first_names = {id(each): name for name, each in tensors.items()}
         named = self._model.state_dict(keep_vars=True).items()
         return safetensors.torch.save(

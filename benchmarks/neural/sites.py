@@ -17,6 +17,7 @@ from benchmarks.errors import BenchmarkError
 from benchmarks.namespace import run_isolated
 from benchmarks.neural.workloads import Site, Workload
 from benchmarks.peers.kernel import peak_memory_bytes
+from benchmarks.router import Link, host_address
 from p2pagent.init import graphs
 
 _PACED_STEPS = 5  # between two looks at the clock
@@ -26,17 +27,22 @@ _PACED_STEPS = 5  # between two looks at the clock
 class Job:
     workload: Workload
     is_joined: bool = True
+    graph: str = "petersen"  # or a ring, if there are not ten sites
     step_seconds: float = 0.0  # the least
     slowness: float = 1.0  # of the last site
     last_steps: int | None = None  # if that takes fewer
+    delay: float = 0.0  # the seconds from one site to the next
 
     def network(self) -> dict[str, object]:
         count = self.workload.sites
         pairs = graphs.petersen() if count == 10 else graphs.ring(count)
+        pairs = pairs if self.graph == "petersen" else getattr(graphs, self.graph)(count)
+        hosts = [host_address(k) if self.delay else "127.0.0.1" for k in range(count)]
         return {
             "edges": [[f"a{a}", f"a{b}"] for a, b in pairs],
+            "insecure": True,
             "model": {"loss": "external"},
-            "agents": {f"a{k}": {"address": f"127.0.0.1:{7000 + k}"} for k in range(count)},
+            "agents": {f"a{k}": {"address": f"{host}:{7000 + k}"} for k, host in enumerate(hosts)},
         }
 
 
@@ -53,7 +59,10 @@ def run(job: Job) -> Run:
     with TemporaryDirectory() as name:
         folder, accuracy = Path(name), None
         (folder / "job").write_bytes(pickle.dumps(job))
-        launch = run_isolated([[sys.executable, "-m", __name__, name]], folder, None, 1800)
+        command, count = [sys.executable, "-m", __name__, name], job.workload.sites
+        commands = [[*command, str(k)] for k in range(count)] if job.delay else [command]
+        links = [Link(job.delay)] * count if job.delay else []
+        launch = run_isolated(commands, folder, None, 1800, links)
         notes = [json.loads(path.read_bytes()) for path in sorted(folder.glob("*.note"))]
         if job.is_joined:
             models = {path.read_bytes() for path in folder.glob("*/model.safetensors")}
@@ -77,10 +86,12 @@ def _train(job: Job, site: Site, index: int) -> None:
     return None
 
 
-def _main(folder: Path) -> int:
+def _main(folder: Path, chosen: list[int]) -> int:
+    """Runs the chosen sites, or else all."""
     job: Job = pickle.loads((folder / "job").read_bytes())
     workload, context = job.workload, multiprocessing.get_context("fork")
-    shards, ready = workload.shards(), context.Barrier(workload.sites)
+    chosen = chosen or list(range(workload.sites))
+    shards, ready = workload.shards(), context.Barrier(len(chosen))
     Site(workload, shards[0], 0).train(1)  # torch imports more at the first step.
 
     def play(index: int) -> None:
@@ -99,7 +110,7 @@ def _main(folder: Path) -> int:
         (folder / f"a{index}.note").write_text(json.dumps(note))
         sys.exit(agent.result.exit_code if job.is_joined else 0)
 
-    forks = [context.Process(target=play, args=(index,)) for index in range(workload.sites)]
+    forks = [context.Process(target=play, args=(index,)) for index in chosen]
     for fork in forks:
         fork.start()
     for fork in forks:
@@ -108,4 +119,4 @@ def _main(folder: Path) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(_main(Path(sys.argv[1])))
+    sys.exit(_main(Path(sys.argv[1]), [*map(int, sys.argv[2:])]))

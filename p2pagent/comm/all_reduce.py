@@ -13,7 +13,7 @@ The rules:
 - The root alone turns the total into the result, and all use it as decoded. So all agents have
   the same bits, and take the same branches.
 - When a link changes, every sum and coroutine is dropped. The job starts from its top on the next
-  tree, once nobody is awaited. So a sum holds each member exactly once.
+  tree on which nobody is awaited. So a sum holds each member exactly once.
 """
 
 import binascii
@@ -129,7 +129,10 @@ def _weight(message: Message) -> int:
 
 
 class Communicator:
-    """One agent's sums, and the coroutines that await them. `job` is called for each new tree."""
+    """One agent's sums, and the coroutines that await them.
+
+    `job` is called for each new tree, or `interim` if an absent agent is still awaited there.
+    """
 
     def __init__(
         self,
@@ -138,8 +141,10 @@ class Communicator:
         incarnation: int,
         neighborhood: Neighborhood,
         job: Callable[["Communicator"], Job],
+        interim: Callable[["Communicator"], Job] | None = None,
     ) -> None:
-        self._neighborhood, self._job = neighborhood, job
+        self._neighborhood, self._job, self._interim = neighborhood, job, interim
+        self.now, self._alarms = 0.0, list[float]()
         self.keeper = TreeKeeper(network, name, incarnation, neighborhood)
         self._epoch, self._tree = self.keeper.epoch, self.keeper.tree
         self._inbox: list[tuple[str, _Key, Message]] = []
@@ -158,7 +163,7 @@ class Communicator:
 
     @property
     def deadline(self) -> float:
-        return self.keeper.deadline
+        return min([self.keeper.deadline, *self._alarms])
 
     def all_reduce(self, aggregate: Aggregate[T, R], value: T | None) -> Pending[R]:
         """An agent without rows gives None, and adds nothing."""
@@ -166,6 +171,14 @@ class Communicator:
 
     def listen(self, signal: Signal[R]) -> Pending[R]:
         return self._begin(_Sum(signal, None))
+
+    async def wait(self, holds: Callable[[], bool], seconds: float) -> None:
+        """Until a condition of this agent holds, but no longer than this."""
+        self._alarms.append(end := self.now + seconds)
+        try:
+            await Until(lambda: holds() or self.now >= end)
+        finally:
+            self._alarms.remove(end)
 
     def spawn(self, job: Job) -> None:
         """Run one more coroutine, for as long as the tree lasts."""
@@ -212,13 +225,15 @@ class Communicator:
 
     def work(self, now: float) -> None:
         """Go on with every sum and coroutine as far as it can."""
+        self.now = now
         self.keeper.work(now)
         self._follow_tree()
-        if self._tree is None or self._tree.membership.awaited or not self._tree.sites:
+        if self._tree is None or not self._tree.sites:
             return
         if not self._has_begun:
             self._has_begun = True
-            self.spawn(self._job(self))
+            if job := self._interim if self._tree.membership.awaited else self._job:
+                self.spawn(job(self))
         while self._resume_one() or (self._inbox and self._take_one(now)) or self._pass_one_up():
             pass
 

@@ -35,7 +35,7 @@ class Kind(IntEnum):
     TREE = 7
     TERMINATION = 8
     JOIN = 9
-    ORIGIN = 10
+    MODEL = 10
     SUM = 11
     RESULT = 12
     JOB = 13

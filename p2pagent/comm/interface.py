@@ -65,6 +65,7 @@ class Progress:
     disagreement: float | None  # how far this agent is from its neighbors
     links: dict[str, LinkProgress]
     threshold: float | None = None  # the disagreement at which a convergence check is due
+    waited_seconds: float = 0.0  # for which steps of local SGD have waited for a sum
 
 
 class StateMachine(Protocol):

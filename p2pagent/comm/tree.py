@@ -95,6 +95,15 @@ class Tree:
         nearer = self._hops[name] - 1
         return next((n for n in self._graph.neighbors[name] if self._hops[n] == nearer), None)
 
+    def away_from(self, source: str) -> list[str]:
+        """The neighbors in the tree to which this agent passes on what spreads from `source`."""
+        nearer, at = None, source
+        while at != self._name and (parent := self._parent_of(at)) is not None:
+            nearer, at = at, parent
+        if at != self._name:
+            return self.children
+        return [each for each in (self.parent, *self.children) if each and each != nearer]
+
     @cached_property
     def sites_below(self) -> int:
         """How many agents with rows this one's part of a sum holds, itself included."""

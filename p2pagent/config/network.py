@@ -114,14 +114,9 @@ class Network(Section):
         training = self.training
         if training.optimizer and not self.model.own_module:
             raise ValueError('training.optimizer is for a loss "package.module:factory"; remove it')
-        has_steps = [self.steps_of(name) > 0 for name in self.agents]
+        has_steps = [self.steps_of(name) > 0 for name in self.sites]
         if any(has_steps) and not training.optimizer:
             raise ValueError('steps are those of training.optimizer; set it to "sgd" or "adam"')
-        if self.uses_local_sgd and self.relays:
-            raise ValueError(
-                f"agents.{self.relays[0]}.relay: local SGD needs the model at every agent; remove "
-                "that key, and let the agent take few steps or none"
-            )
         if training.optimizer and not all(has_steps):
             raise ValueError("training.steps: missing; say how long to train, such as steps = 2000")
         if self.uses_local_sgd and training.schedule == "rounds":
@@ -167,7 +162,8 @@ class Network(Section):
 
     def steps_of(self, name: str) -> int:
         """How many steps of `training.optimizer` the agent takes."""
-        return self.agents[name].steps or self.training.steps or 0
+        agent = self.agents[name]
+        return 0 if agent.relay else agent.steps or self.training.steps or 0
 
     def dials(self, name: str, neighbor: str) -> bool:
         """Whether `name` opens the one connection between the two."""

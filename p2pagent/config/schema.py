@@ -235,8 +235,9 @@ class LocalSgdSettings(Section):
     """What local SGD sets by itself, unless it is given."""
 
     interval: Count | None = None
-    pull: Annotated[float, Field(gt=0, le=100, strict=True)] | None = None
+    pull: Annotated[float, Field(gt=0, le=100, strict=True)] | None = None  # It has no effect.
     level: _Positive | None = None
+    wait: StrictBool = True
 
 
 class RoundsSettings(Section):

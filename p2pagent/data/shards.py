@@ -39,7 +39,8 @@ def load_shard(network: Network, name: str, budget: MemoryBudget | None = None) 
     With a `budget`, it is counted there, and refused if training would not fit in memory.
     """
     if network.agent(name).relay:
-        _columns(network, budget)  # It needs the [model] table as much as a site does.
+        if not network.model.is_external:
+            _columns(network, budget)  # It needs the [model] table as much as a site does.
         return Shard(Table((), np.zeros((0, 0)), np.zeros(0)))
     return _counted(_read_shard(network, name, budget), budget)
 

@@ -61,7 +61,7 @@ class _Services:
         plan = self.plan
         program, *arguments = (
             command_in_image(plan.command)
-            if plan.command
+            if plan.command and member.name in plan.network.sites
             else ["p2pagent", *agent_arguments(plan.network_file, member.name, plan.metrics)]
         )
         service = self._common() | {

@@ -26,8 +26,8 @@ LOCAL_KEYS = frozenset((
     # Its own way to the common model.
     "training.batch_size", "training.start", "training.seed", "training.steps",
     "quantization.delta", "quantization.zoom", "rounds.threshold", "rounds.zoom_every",
-    "rounds.zoom_factor", "local_sgd.interval", "local_sgd.pull", "agents.steps",
-    "agents.step_seconds", "agents.activation", "agents.delta",
+    "rounds.zoom_factor", "local_sgd.interval", "local_sgd.pull", "local_sgd.wait",
+    "agents.steps", "agents.step_seconds", "agents.activation", "agents.delta",
 ))  # fmt: skip
 _LOCAL_UNLESS_ROUNDS = frozenset(("training.step_size", "training.penalty", "rounds.carry_over"))
 

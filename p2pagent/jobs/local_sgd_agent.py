@@ -1,60 +1,101 @@
-"""The agent for local SGD: of an own loss, or of the user's own program."""
+"""The agents of local SGD: for an own loss, for the user's own program, and a relay for either."""
 
-from typing import Any, cast
+from dataclasses import replace
+from typing import Any
 
 from p2pagent.arrays import Singles
-from p2pagent.comm.interface import Event
+from p2pagent.comm.interface import Event, Progress
 from p2pagent.data.table import Table
+from p2pagent.errors import ProtocolError
 from p2pagent.jobs.agent import Agent
-from p2pagent.jobs.local_sgd.agreement import Agreement
-from p2pagent.jobs.local_sgd.schedule import LocalSgdSchedule, Loop
+from p2pagent.jobs.local_sgd.job import LocalSgdJob
+from p2pagent.jobs.local_sgd.schedule import LocalSgdSchedule
+from p2pagent.jobs.relay import Relay
 from p2pagent.jobs.schedule import own_random
 from p2pagent.jobs.snapshot import Snapshot
-from p2pagent.jobs.task import Task, TensorTask
+from p2pagent.jobs.task import SiteTask, Task, TensorTask
 from p2pagent.jobs.termination import Termination
 from p2pagent.jobs.trainer import Method
+from p2pagent.learning.loops import Loop, SteppedLoop
 from p2pagent.learning.models.layout import Layout, TensorSpec
-from p2pagent.learning.optimizer_hook import OptimizerHook
 from p2pagent.learning.sgd import StochasticGradients
+from p2pagent.limits import MAX_RELAY_FRAME_BYTES
 
 
 class LocalSgdAgent(Agent):
-    """A site that fails takes no other with it, as the rest can still agree."""
+    """It steps an own loss. A site that fails takes no other with it, as the rest can go on."""
 
-    def __init__(self, *arguments: Any, loop: Loop | None = None) -> None:
-        self._loop = loop
-        super().__init__(*arguments)
-
-    def _task_for(self, table: Table) -> Task:
-        loop = self._loop
-        return TensorTask(self._network, loop.layout) if loop else super()._task_for(table)
+    _loop: Loop | None = None
 
     def _method(self, task: Task, saved: Snapshot | None) -> Method:
-        network, self._running = self._network, self._loop or self._own_loop(task)
-        schedule = LocalSgdSchedule(network, self.name, self._neighborhood, self._running, saved)
-        return Method(schedule, Agreement(network, schedule))
+        if self._network.local_sgd.pull is not None:
+            text = "local_sgd.pull has no effect, as all sites hold one common model; remove it"
+            self._neighborhood.report(Event("unused_key", text, warning=True))
+        flat = Layout.of([TensorSpec("weights", (task.size,), is_trained=True)])
+        layout = task.tensors if isinstance(task, TensorTask) else flat
+        if isinstance(task, SiteTask):
+            self._loop = self._stepped_loop(task)
+        self._schedule = LocalSgdSchedule(
+            self._network, self.name, self._neighborhood, layout, self._loop, saved
+        )
+        job = LocalSgdJob(self._network, self.name, self._schedule)
+        return Method(self._schedule, job, interim=job.interim)
 
-    def _own_loop(self, task: Task) -> Loop:
-        network, objective = self._network, task.objective
-        training, random = network.training, own_random(network, self.name)
+    def _stepped_loop(self, task: SiteTask) -> Loop:
+        """A site's share is that of its loss in the network's."""
+        network, training, table = self._network, self._network.training, task.table
         assert training.optimizer is not None
-        settings = training.optimizer, training.step_size, training.batch_size, random
-        weights = StochasticGradients(objective, task.start(), *settings)
-        layout = Layout.of([TensorSpec("weights", (task.size,), is_trained=True)])
-        return Loop(layout, OptimizerHook(weights), weights.step, network.steps_of(self.name))
+        settings = training.optimizer, training.step_size, training.batch_size
+        random = own_random(network, self.name)
+        weights = StochasticGradients(task.objective, task.start(), *settings, random)
+        share = len(table.targets) if network.model.reduction == "sum" else 1
+        return SteppedLoop(weights, network.steps_of(self.name), share, lambda: self._now)
 
     @property
     def steps(self) -> int:
         """The loop's, of which a poll may see many."""
-        return self._running.hook.steps if self._trainer.steps else 0
+        return self._loop.hook.steps if self._loop and self._loop.hook.is_ready else 0
 
-    @property
-    def model(self) -> Singles | None:
-        """The state that the sites have agreed on."""
-        return cast(Singles | None, self._model)
+    def progress(self) -> Progress:
+        waited = self._loop.hook.waited_seconds if self._loop else 0.0
+        return replace(super().progress(), waited_seconds=waited)
 
     def _failed_elsewhere(self, neighbor: str, termination: Termination) -> None:
         self._departed.add(neighbor)
         self._neighborhood.give_up(neighbor)
         text = f"training failed at {neighbor}, whose result says why; going on without it"
         self._neighborhood.report(Event("lost", text, neighbor, warning=True))
+
+
+class ProgramAgent(LocalSgdAgent):
+    """The agent beside the user's own loop."""
+
+    def __init__(self, *arguments: Any, layout: Layout, loop: Loop) -> None:
+        self._layout, self._loop = layout, loop
+        super().__init__(*arguments)
+
+    def _task_for(self, table: Table) -> Task:
+        return TensorTask(self._network, self._layout)
+
+    @property
+    def model(self) -> Singles | None:
+        """The latest common state, once there is an outcome, unless it failed or never trained."""
+        common, outcome = self._schedule.common, self.outcome
+        if common is None or outcome is None or outcome.status == "failed":
+            return None
+        return common.state if common.steps or outcome.digest else None
+
+
+class LocalSgdRelay(LocalSgdAgent, Relay):
+    """It adds up what it passes on, and holds the common model for sites that join."""
+
+    def _task_of(self, features: tuple[str, ...]) -> Task:
+        if not self._network.model.is_external:
+            return super()._task_of(features)
+        try:
+            layout = Layout.parse(features)
+        except ValueError as error:
+            raise ProtocolError(str(error)) from None
+        if not 0 < layout.trained_size <= layout.size <= MAX_RELAY_FRAME_BYTES // 8:
+            raise ProtocolError("a model that is empty, or too large for a relay")
+        return TensorTask(self._network, layout)

@@ -1,7 +1,7 @@
 """The relay: an agent without rows, through which sites that only dial out reach each other.
 
-    wait until a neighbor tells the columns; no link is up meanwhile, as no job is named
-    be the ordinary agent for those columns, with the cost f = 0
+wait until a neighbor tells the columns; no link is up meanwhile, as no job is named
+be the ordinary agent for those columns, with the cost f = 0
 """
 
 from p2pagent.comm import Kind, Message, Reader
@@ -40,12 +40,17 @@ class Relay(Agent):
 
     def _learn(self, features: tuple[str, ...], source: str) -> None:
         with self._starting():
-            self._train(Task(self._network, features), features, self._saved)
+            task = self._task_of(features)
+            self._train(task, features, self._saved)
         self._saved = None
-        text = f"took the names of {len(features):,} columns from {source}"
+        what = "tensors" if self._network.model.is_external else "columns"
+        text = f"took the names of {len(features):,} {what} from {source}"
         self._neighborhood.report(Event("columns", text, source))
         for neighbor in self._neighborhood.having("lost"):
             self._trainer.link_changed(neighbor)
+
+    def _task_of(self, features: tuple[str, ...]) -> Task:
+        return Task(self._network, features)
 
     def _work(self) -> bool:
         stepped = super()._work()

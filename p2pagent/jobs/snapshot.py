@@ -18,11 +18,12 @@ class Snapshot:
     links: Mapping[str, Floats] = field(default_factory=dict)  # model and dual, by neighbor
     iteration: int = 0
     is_scaled: bool = False  # for standardized columns, as in a checkpoint of version 1
-    origin: Singles | None = None  # the weights that local SGD began from
+    average: Singles | None = None  # local SGD's, of its recent weights
+    counts: tuple[int, ...] = ()  # of local SGD's steps, for the average and the audit
 
     def rebased(self, source: Task, target: Task) -> "Snapshot":
         """The same state, in other coordinates."""
-        if self.origin is not None:  # A neural network's weights stay as they are.
+        if self.average is not None:  # A neural network's weights stay as they are.
             return self
         old, new = source.layout.basis, target.layout.basis
 
@@ -38,25 +39,35 @@ class Snapshot:
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         arrays: dict[str, NDArray[Any]] = {"weights": self.weights}
         arrays["iteration"] = np.array(self.iteration)
-        arrays |= {} if self.origin is None else {"origin": self.origin}
+        if self.average is not None:
+            arrays |= {"average": self.average, "counts": np.array(self.counts, np.int64)}
         return arrays | {f"link.{neighbor}": state for neighbor, state in self.links.items()}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> "Snapshot":
         """Raises ValueError if the arrays are not a snapshot."""
         try:
+            iteration = int(_checked(arrays["iteration"], ()))
+            if "average" in arrays or "origin" in arrays:  # The second is from version 2.
+                return cls._of_local_sgd(arrays, iteration)
             weights = _checked(arrays["weights"], (arrays["weights"].size,))
             links = {
                 key.removeprefix("link."): _checked(array, (2, len(weights)))
                 for key, array in arrays.items()
                 if key.startswith("link.")
             }
-            origin = None
-            if "origin" in arrays:
-                origin = _checked(arrays["origin"], weights.shape).astype(np.float32)
-            return cls(weights, links, int(_checked(arrays["iteration"], ())), origin=origin)
+            return cls(weights, links, iteration)
         except KeyError as error:
             raise ValueError(f"it lacks {error}") from None
+
+    @classmethod
+    def _of_local_sgd(cls, arrays: Mapping[str, NDArray[Any]], iteration: int) -> "Snapshot":
+        weights = np.asarray(arrays["weights"], np.float32).ravel()
+        average = np.asarray(arrays.get("average", weights), np.float32).ravel()
+        counts = tuple(map(int, _checked(arrays["counts"], (5,)))) if "counts" in arrays else ()
+        if not (np.isfinite(weights).all() and np.isfinite(average).all()):
+            raise ValueError("an array has a value out of range")
+        return cls(weights, iteration=iteration, average=average, counts=counts)  # type: ignore[arg-type]
 
 
 def _checked(array: NDArray[Any], shape: tuple[int, ...]) -> Floats:

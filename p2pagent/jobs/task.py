@@ -202,7 +202,7 @@ class TensorTask(Task):
         super().__init__(network, tensors.descriptions)
 
     def _lay_out(self, loss: Loss | None) -> None:
-        self.features, self.layout = self._names, TensorLayout(self.tensors.size)
+        self.features, self.layout = self._names, TensorLayout(self.tensors)
 
 
 class SiteTask(Task, ABC):

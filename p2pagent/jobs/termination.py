@@ -20,7 +20,7 @@ class Reason(IntEnum):
     STALLED = 1  # the model is the best that `members` can reach
     FAILED = 2  # `members` could not go on
     LEFT = 3  # the sender has reached a limit of its schedule, or is in another run
-    AGREED = 4  # `members` have finished local SGD, and the model is their mean
+    AGREED = 4  # `members` have finished local SGD, and hold one common model
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Termination:
     check: UniqueId | None = None  # the check that gave the model, if there is one
     candidate: Candidate | None = None
     correction: Quantized | None = None
-    findings: bytes = b""  # coded: why it stalled, or the sums for standard errors
+    findings: bytes = b""  # coded: why it stalled, sums for standard errors, or local SGD's audit
     run: bytes = bytes(RUN_BYTES)
     digest: bytes = bytes(DIGEST_BYTES)  # of the members' data
     moments: bytes = b""  # the pooled ones that the candidate is for, coded

@@ -29,11 +29,16 @@ _MOST_HELD = 256  # messages of one neighbor
 
 @dataclass(frozen=True)
 class Method:
-    """A way to train. `beside` is a job that runs beside the stop rule's, if there is one."""
+    """A way to train.
+
+    `beside` is a job that runs beside the stop rule's. `interim` runs in place of both while an
+    absent agent is awaited.
+    """
 
     schedule: Schedule
     stop_rule: StopRule
     beside: Callable[[Communicator], Job] | None = None
+    interim: Callable[[Communicator], Job] | None = None
 
 
 @dataclass
@@ -73,7 +78,7 @@ class Trainer:
         self.task = self._raw_task = task
         fits = snapshot is not None and len(snapshot.weights) == task.size
         self._saved = snapshot if fits else None
-        self.comm = Communicator(network, name, incarnation, neighborhood, self._job)
+        self.comm = Communicator(network, name, incarnation, neighborhood, self._job, self._interim)
         self._method: Method | None = None
         self._pooled: PooledMoments | None = None
         self._sessions: dict[str, _Session] = {}
@@ -94,6 +99,10 @@ class Trainer:
         if self._method.beside:
             comm.spawn(self._method.beside(comm))
         await self._method.stop_rule.run(comm, self)
+
+    async def _interim(self, comm: Communicator) -> None:
+        if self._method and self._method.interim:
+            await self._method.interim(comm)
 
     @property
     def schedule(self) -> Schedule | None:

@@ -1,139 +1,210 @@
-"""Local SGD's solver: a training loop that goes its own way, pulled towards a target.
+"""The hook between a training loop and its agent, which may be two threads.
 
-The loop's optimizer is left alone. Its steps take the weights w away from the target t, and a pull
-shrinks the deviation d = w − t by exp(−pull) a step. So d is a running sum of the optimizer's
-steps, and w = t + d solves ADMM's local problem for the gradient's running mean. When the agent
-moves t, w moves with it.
+The loop keeps an *anchor*: what its weights w would be without the steps that it has yet to report.
 
-The loop and the agent may be two threads. Each only leaves things here for the other, so neither
-ever waits.
+    every so many steps:          report the change w − anchor, and set anchor = w
+    when the common z has moved:  set w = z + (w − anchor), and anchor = z
+
+So the loop goes on while a sum is under way, and keeps what it learns meanwhile. Those steps start
+from an old model, which costs accuracy. After a few of them the loop waits, for a bounded time.
 """
 
 import threading
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from p2pagent.arrays import Singles
-from p2pagent.errors import TrainingError
-
-_PULLS_PER_INTERVAL = 5  # More would cost a pass over the weights each, and change little.
 
 
 class Weights(Protocol):
     """A model and its optimizer, as flat vectors. Only the loop's thread calls it."""
 
-    def read(self) -> Singles:
-        """The whole state, as a new array."""
+    def trained(self) -> Singles:
+        """The trained tensors, as a new array."""
 
-    def write(self, state: Singles) -> None:
-        """Set the whole state. The target becomes its trained part."""
+    def buffers(self) -> Singles:
+        """All other tensors, as a new array."""
 
-    def aim(self, target: Singles, kept: float, pull: float) -> None:
-        """Set w = target + kept × d. From now on, each `pull` shrinks d by about exp(−pull)."""
+    def write(self, trained: Singles, buffers: Singles) -> None: ...
 
-    def pull(self) -> None: ...
+    def shift(self, source: Singles, target: Singles) -> None:
+        """Add target − source to the trained tensors."""
 
-    def deviation(self) -> Singles:
-        """d, and after it the rest of the state, as a new array."""
+    def moments(self) -> Singles | None:
+        """The second moments by which the optimizer divides gradients, if it has any."""
+
+    def set_moments(self, moments: Singles, least_share: float) -> None:
+        """Take these, but at least this share of the optimizer's own."""
 
     def learning_rate(self) -> float: ...
+
+    def momentum(self) -> float:
+        """The share of its last step that the optimizer carries into the next."""
+
+
+class SyncSettings(NamedTuple):
+    """When the loop reports next, what it adds, and how far it may then run ahead."""
+
+    steps: int = 1
+    most_lag: int = 1  # in steps
+    patience: float = 0.0  # the seconds after a report, for which a step may wait
+    wants_moments: bool = False
+    wants_buffers: bool = False
 
 
 @dataclass(frozen=True)
 class Target:
-    """What the agent asks of the loop."""
+    """What the agent asks of the loop. No array is ever changed in place."""
 
-    target: Singles  # It is never changed in place.
-    kept: float  # the share of the deviation
-    pull: float  # a step
-    interval: int  # steps between readings
+    weights: Singles
+    sync: SyncSettings
+    buffers: Singles | None = None  # With these, the loop drops its own state and takes this one.
+    moments: tuple[Singles, float] | None = None  # as `set_moments` takes them
 
 
 @dataclass(frozen=True)
 class LocalUpdate:
-    """What the loop tells the agent."""
+    """What the loop reports. Its change is weights − anchor."""
 
-    deviation: Singles  # with the rest of the state
-    learning_rate: float
+    weights: Singles
+    anchor: Singles
     steps: int
+    seconds: float  # that those took, without waits
+    lag: float  # the steps that began before the last sum's result, and the optimizer's memory
+    learning_rate: float
+    moments: Singles | None
+    buffers: Singles | None
     is_last: bool
 
 
 class OptimizerHook:
-    def __init__(self, weights: Weights) -> None:
-        self.weights, self.start = weights, weights.read()
-        self.steps = 0
+    def __init__(self, weights: Weights, clock: Callable[[], float] = time.monotonic) -> None:
+        self.weights, self._clock = weights, clock
+        self.steps, self.waited_seconds = 0, 0.0
         self.is_ready = False  # The agent has set the first weights.
+        self.failure: str | None = None
         self.wake: Callable[[], None] = lambda: None  # the agent
-        self._lock = threading.Lock()
-        self._restart: Singles | None = None
-        self._aim: Target | None = None
-        self._reading: LocalUpdate | None = None
-        self._failure: str | None = None
-        self._read_at = self._interval = self._stride = 0
+        self._changed = threading.Condition()
+        self._target: Target | None = None
+        self._updates: list[LocalUpdate] = []
+        self._anchor: Singles | None = None
+        self._sync = SyncSettings()
+        self._is_under_way = self._is_released = False
+        self._unreported = self._lag = 0
+        self._reported_at = self._steered_at = self._busy_since = 0.0
+        self._waiting_since: float | None = None
 
     # The agent's side
 
-    def restart(self, state: Singles) -> None:
-        """Go on from this state. A reading of the earlier one is void."""
-        with self._lock:
-            self._restart, self._aim = state, None
-            if self._reading is not None and not self._reading.is_last:
-                self._reading = None
-
-    def steer(self, aim: Target) -> None:
-        with self._lock:
-            self._aim = replace(aim, kept=aim.kept * self._aim.kept) if self._aim else aim
-
-    def take(self) -> LocalUpdate | None:
-        """Raises TrainingError if the loop has failed."""
-        if self._failure is not None:
-            raise TrainingError(self._failure)
-        with self._lock:
-            reading, self._reading = self._reading, None
-        return reading
+    def steer(self, target: Target) -> None:
+        with self._changed:
+            if target.buffers is not None:
+                self._updates = [_void(each) for each in self._updates]
+            if (unread := self._target) is not None:
+                buffers = unread.buffers if target.buffers is None else target.buffers
+                target = replace(target, buffers=buffers, moments=target.moments or unread.moments)
+            self._target, self._steered_at = target, self._clock()
+            self._is_under_way, self.is_ready = bool(self._updates), True
+            self._changed.notify()
 
     @property
-    def has_reading(self) -> bool:
-        return self._reading is not None or self._failure is not None
+    def has_update(self) -> bool:
+        return bool(self._updates)
+
+    def take(self) -> list[LocalUpdate]:
+        """One at most, and then the loop's last."""
+        with self._changed:
+            updates, self._updates = self._updates, []
+        return updates
+
+    def release(self) -> None:
+        """No further sum will end, so no step may wait for one."""
+        with self._changed:
+            self._is_released = True
+            self._changed.notify()
 
     # The loop's side
 
-    def follow(self) -> None:
-        """Take up what the agent has left."""
-        with self._lock:
-            state, aim, self._restart, self._aim = self._restart, self._aim, None, None
-        if state is not None:
-            self.weights.write(state)
-        if aim is not None:
-            self._interval = aim.interval
-            self._stride = max(aim.interval // _PULLS_PER_INTERVAL, 1)
-            self.weights.aim(aim.target, aim.kept, aim.pull * self._stride)
+    @property
+    def resumes_at(self) -> float:
+        """The time before which the next step should not begin, unless the sum ends."""
+        is_ahead = self._is_under_way and self._unreported >= self._sync.most_lag
+        return self._reported_at + self._sync.patience if is_ahead else 0.0
 
-    def stepped(self) -> None:
+    def stepped(self, *, is_last: bool = False) -> None:
         """After each step of the optimizer."""
         self.steps += 1
-        if self._restart is not None or (self._aim is not None and not self._stride):
+        self._unreported += 1
+        self.follow()
+        if is_last or (self._unreported >= self._sync.steps and not self._is_under_way):
+            self._report(is_last=is_last)
+        elif self.resumes_at > (now := self._clock()):
+            self._waiting_since = now
+
+    def wait(self) -> None:
+        """Block until the next step may begin."""
+        if self._waiting_since is not None:
+            with self._changed:
+                seconds = self.resumes_at - self._clock()
+                self._changed.wait_for(lambda: self._is_released or not self.resumes_at, seconds)
             self.follow()
-        if self._stride and self.steps % self._stride == 0:
-            self.follow()
-            self.weights.pull()
-            if self.steps >= self._read_at + self._interval:
-                self._read(is_last=False)
+
+    def follow(self) -> None:
+        """Take up what the agent has left."""
+        if self._waiting_since is not None:
+            until = min(self.resumes_at or self._steered_at, self._clock())
+            waited, self._waiting_since = max(until - self._waiting_since, 0.0), None
+            self.waited_seconds += waited
+            self._busy_since += waited
+        if self._target is None:
+            return
+        with self._changed:
+            target, self._target = self._target, None
+        if target.buffers is not None:
+            self.weights.write(target.weights, target.buffers)
+            self._unreported, self._busy_since = 0, self._clock()
+        elif self._anchor is not None and self._anchor is not target.weights:
+            self.weights.shift(self._anchor, target.weights)
+        if target.moments is not None:
+            self.weights.set_moments(*target.moments)
+        self._anchor, self._sync, self._lag = target.weights, target.sync, self._unreported
 
     def finish(self) -> None:
+        """The loop has ended, and its last step did not say so."""
         self.follow()
-        self._read(is_last=True)
+        if self._anchor is not None:
+            self._report(is_last=True)
 
     def fail(self, reason: str) -> None:
-        self._failure = reason
+        self.failure = reason
         self.wake()
 
-    def _read(self, *, is_last: bool) -> None:
-        self._read_at, weights = self.steps, self.weights
-        reading = LocalUpdate(weights.deviation(), weights.learning_rate(), self.steps, is_last)
-        with self._lock:
-            if self._restart is None or is_last:
-                self._reading = reading
+    def _report(self, *, is_last: bool) -> None:
+        assert self._anchor is not None
+        weights, sync, now = self.weights, self._sync, self._clock()
+        momentum = min(weights.momentum(), 0.999)
+        update = LocalUpdate(
+            weights.trained(),
+            self._anchor,
+            self._unreported,
+            now - self._busy_since,
+            self._lag + momentum / (1 - momentum),
+            weights.learning_rate(),
+            weights.moments() if sync.wants_moments else None,
+            weights.buffers() if sync.wants_buffers or is_last else None,
+            is_last,
+        )
+        self._anchor, self._unreported = update.weights, 0
+        self._reported_at = self._busy_since = now
+        with self._changed:
+            is_stale = self._target is not None and self._target.buffers is not None
+            self._updates.append(_void(update) if is_stale else update)
+            self._is_under_way = True
         self.wake()
+
+
+def _void(update: LocalUpdate) -> LocalUpdate:
+    """The update of a model that the agent has replaced."""
+    return replace(update, anchor=update.weights, steps=0)

@@ -4,7 +4,6 @@ from typing import Literal
 
 import numpy as np
 
-from p2pagent import heuristics
 from p2pagent.arrays import Floats, Singles
 from p2pagent.learning.objective import Cost
 
@@ -31,9 +30,8 @@ class StochasticGradients:
         self._is_adam, self._rate = optimizer == "adam", rate or _USUAL_RATES[optimizer]
         self._batch_size = min(batch_size or _USUAL_BATCH, objective.row_count)
         self._order = np.zeros(0, np.int64)  # what is left of this pass over the rows
-        self._w = self._target = start.astype(np.float64)
+        self._w = start.astype(np.float64)
         self._mean, self._square, self._steps = np.zeros(len(start)), np.zeros(len(start)), 0
-        self._shares: Floats | float = 0.0  # of the deviation, that a pull takes
 
     def step(self) -> None:
         rows = self._objective.row_count
@@ -45,32 +43,32 @@ class StochasticGradients:
             self._steps += 1
             self._mean += (1 - _MOMENTUM) * (move - self._mean)
             self._square += (1 - _MEMORY) * (move**2 - self._square)
-            move = self._mean / (1 - _MOMENTUM**self._steps) / self._divisors()
+            divisors = np.sqrt(self._square / (1 - _MEMORY**self._steps)) + _EPSILON
+            move = self._mean / (1 - _MOMENTUM**self._steps) / divisors
         self._w = self._w - self._rate * move
 
-    def _divisors(self) -> Floats:
-        return np.asarray(np.sqrt(self._square / (1 - _MEMORY**self._steps)) + _EPSILON)
-
-    def read(self) -> Singles:
+    def trained(self) -> Singles:
         return self._w.astype(np.float32)
 
-    def write(self, state: Singles) -> None:
-        self._w = self._target = state.astype(np.float64)
+    def buffers(self) -> Singles:
+        return np.zeros(0, np.float32)
 
-    def aim(self, target: Singles, kept: float, pull: float) -> None:
-        """Adam divides each weight's gradient by a number of this site's own; so does the pull."""
-        deviation, self._target = self._w - self._target, target.astype(np.float64)
-        self._w = self._target + kept * deviation
-        self._shares = -np.expm1(-pull)
-        if self._steps:
-            divisors = self._divisors()
-            self._shares = -np.expm1(-heuristics.ADAPTIVE_PULL * pull * divisors.mean() / divisors)
+    def write(self, trained: Singles, buffers: Singles) -> None:
+        self._w = trained.astype(np.float64)
 
-    def pull(self) -> None:
-        self._w = self._w + self._shares * (self._target - self._w)
+    def shift(self, source: Singles, target: Singles) -> None:
+        self._w = self._w - source + target
 
-    def deviation(self) -> Singles:
-        return (self._w - self._target).astype(np.float32)
+    def moments(self) -> Singles | None:
+        if not self._steps:
+            return None
+        return (self._square / (1 - _MEMORY**self._steps)).astype(np.float32)
+
+    def set_moments(self, moments: Singles, least_share: float) -> None:
+        self._square = np.maximum((1 - _MEMORY**self._steps) * moments, least_share * self._square)
 
     def learning_rate(self) -> float:
         return self._rate
+
+    def momentum(self) -> float:
+        return _MOMENTUM * self._is_adam

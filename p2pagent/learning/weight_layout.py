@@ -8,6 +8,7 @@ from p2pagent.arrays import Floats, Integers
 from p2pagent.learning.basis import Basis
 from p2pagent.learning.curvature.form import CurvatureForm, form_for
 from p2pagent.learning.losses.loss import Outputs
+from p2pagent.learning.models.layout import Layout
 
 
 class WeightLayout(ABC):
@@ -34,11 +35,13 @@ class WeightLayout(ABC):
 class TensorLayout(WeightLayout):
     """That of a model which the user's own program holds. A result has none of its weights."""
 
-    def __init__(self, size: int) -> None:
-        super().__init__(1, Basis.raw(size, intercept=False), form_for(1, size))
+    def __init__(self, tensors: Layout) -> None:
+        super().__init__(1, Basis.raw(tensors.size, intercept=False), form_for(1, tensors.size))
+        self._trained_size = tensors.trained_size
 
     def start(self, random: "np.random.Generator | None") -> Floats:
-        return np.zeros(self.size)
+        """It stands for the trained tensors, until the program or a neighbor gives them."""
+        return np.zeros(self._trained_size)
 
     def coefficients(self, w: Floats) -> tuple[Floats, Floats]:
         return np.zeros(0), np.zeros(())

@@ -149,6 +149,7 @@ class Recorder:
             steps=progress.steps,
             seconds=self._seconds,
             training_seconds=self._seconds - first_step_at,
+            waited_seconds=progress.waited_seconds,
             resumed=self._resumed,
             bad_frames=sum(link.bad_frames for link in progress.links.values()),
             wire=wire,

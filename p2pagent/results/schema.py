@@ -107,6 +107,7 @@ class Result(Record):
     steps: int
     seconds: float  # from the agent's start to its outcome
     training_seconds: float  # from its first step
+    waited_seconds: float = 0.0  # of those, in which a step of local SGD waited for a sum
     resumed: bool = False  # from a checkpoint, so `seconds` and `wire` lack an earlier process
     peak_memory_bytes: int | None = None
     bad_frames: int = 0

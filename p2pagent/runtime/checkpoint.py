@@ -1,7 +1,6 @@
 """DIR/NAME/checkpoint.npz: an agent's snapshot, tied to its data and its problem."""
 
 import hashlib
-import io
 import json
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -15,11 +14,12 @@ from p2pagent.comm.interface import Event
 from p2pagent.config import Network
 from p2pagent.data import Table
 from p2pagent.data.digest import digest_rows
-from p2pagent.files import set_aside, write_atomically
+from p2pagent.files import replacing, set_aside
 from p2pagent.jobs.identity import RUN_BYTES, RunRecord
 from p2pagent.jobs.snapshot import Snapshot
 
-FORMAT_VERSION = 2  # Version 1 has no run record and no tolerance.
+# Version 1 has no run record and no tolerance. Under local SGD, version 2 has no common model.
+FORMAT_VERSION = 3
 FILE_NAME = "checkpoint.npz"
 
 _HEADER = "header"
@@ -69,9 +69,8 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint, problem: Mapping[str, s
         header |= {"run": run_record.run.hex(), "member_id": run_record.member_id}
         header |= {"tolerance": checkpoint.tolerance}
     arrays = {_HEADER: np.array(json.dumps(header)), **checkpoint.snapshot.to_arrays()}
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)  # type: ignore[arg-type]
-    write_atomically(path, buffer.getbuffer())
+    with replacing(path) as file:
+        np.savez(file, **arrays)  # type: ignore[arg-type]
 
 
 def read_checkpoint(

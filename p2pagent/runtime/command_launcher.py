@@ -4,6 +4,7 @@ import contextlib
 import os
 import signal
 import subprocess
+import sys
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -26,6 +27,7 @@ from p2pagent.runtime.launcher import localized
 from p2pagent.runtime.stale_results import set_aside_stale_results
 
 _TICK_SECONDS = 0.2
+_RELAY = sys.executable, "-m", "p2pagent.runtime.launched_relay"
 
 
 class CommandLauncher:
@@ -68,8 +70,9 @@ class CommandLauncher:
             for name, agent in self._network.agents.items():
                 own = {environment.NAME: name}
                 own |= {environment.DATA: str(agent.data.resolve())} if agent.data else {}
+                command = _RELAY if agent.relay else self._command
                 self._processes[name] = subprocess.Popen(
-                    self._command, env=self._variables | own, stdin=subprocess.DEVNULL
+                    command, env=self._variables | own, stdin=subprocess.DEVNULL
                 )
         except OSError as error:
             self.__exit__()

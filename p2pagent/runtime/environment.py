@@ -4,7 +4,9 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from p2pagent.config import Address
+from p2pagent.comm.transport.addresses import with_addresses
+from p2pagent.config import Address, Network
+from p2pagent.runtime.launcher import localized
 
 NETWORK, NAME, OUT = "P2PAGENT_NETWORK", "P2PAGENT_NAME", "P2PAGENT_OUT"
 DATA = "P2PAGENT_DATA"  # the agent's `data`, for the program to read
@@ -23,6 +25,11 @@ class LocalLaunch:
     def variables(self) -> dict[str, str]:
         addresses = {name: str(address) for name, address in self.addresses.items()}
         return {_LAUNCH: json.dumps([self.run.hex(), addresses, self.fresh])}
+
+    def moved(self, network: Network) -> Network:
+        """The network at the launch's addresses, with its own timeouts."""
+        moved = with_addresses(localized(network), self.addresses)
+        return moved.model_copy(update={"links": network.links})
 
     @classmethod
     def of(cls, environment: Mapping[str, str]) -> "LocalLaunch | None":

@@ -13,14 +13,14 @@ import numpy as np
 
 from p2pagent.arrays import Singles
 from p2pagent.comm.interface import Event
-from p2pagent.comm.transport.addresses import check_ports, with_addresses
+from p2pagent.comm.transport.addresses import check_ports
 from p2pagent.comm.transport.keys import read_secret_key
 from p2pagent.config import Network
 from p2pagent.data import Shard, Table
 from p2pagent.errors import InputError
 from p2pagent.files import set_aside, write_atomically
-from p2pagent.jobs.local_sgd.schedule import Loop
-from p2pagent.jobs.local_sgd_agent import LocalSgdAgent
+from p2pagent.jobs.local_sgd_agent import ProgramAgent
+from p2pagent.learning.loops import Loop
 from p2pagent.learning.models.layout import Layout
 from p2pagent.learning.optimizer_hook import OptimizerHook, Weights
 from p2pagent.monitoring.log import AgentLog
@@ -29,7 +29,6 @@ from p2pagent.results import Result
 from p2pagent.results.storage import MODEL_FILE
 from p2pagent.runtime import environment
 from p2pagent.runtime.daemon import Daemon
-from p2pagent.runtime.launcher import localized
 
 _LOOK_SECONDS = 0.01
 
@@ -72,26 +71,38 @@ class _Ended(BaseException):
 class Session:
     """The agent of a `with` block. After the block, `result` says how the run ended.
 
-    Entering waits for the neighbors and their first weights, and leaving for the other sites.
+    Entering waits for all sites and the common model, and leaving for their loops.
     If the agent ends early, the next step of the optimizer leaves the block.
     """
 
     result: Result
 
     def __init__(
-        self, model: ExternalModel, network: Network, name: str, out: Path, *, fresh: bool
+        self,
+        model: ExternalModel,
+        network: Network,
+        name: str,
+        out: Path,
+        *,
+        fresh: bool,
+        weight: float = 1.0,
     ) -> None:
+        if isinstance(weight, str) or not (np.ndim(weight) == 0 and 1e-9 <= (weight or 0) <= 1e15):
+            raise InputError(
+                f"weight: found {weight!r}; give a number from 1e-9 to 1e15, such as this site's "
+                "count of rows"
+            )
+        if network.agent(name).relay:
+            raise InputError(f"{name} is a relay; start it with `p2pagent agent NETWORK {name}`")
         if not network.model.is_external:
             raise InputError('model.loss: your own program trains, so set loss = "external"')
         self._launch = launch = environment.LocalLaunch.of(os.environ)
-        if launch is not None:
-            moved = with_addresses(localized(network), launch.addresses)
-            network = moved.model_copy(update={"links": network.links})
+        network = launch.moved(network) if launch else network
         check_ports(network, name)
         self.name, self._network, self._out, self._model = name, network, out, model
         self._is_fresh = fresh or bool(launch and launch.fresh)
         self._hook, self._log = OptimizerHook(model), AgentLog(name, sys.stderr, as_json=False)
-        self._is_signaled = False
+        self._loop, self._is_signaled = Loop(self._hook, float(weight)), False
 
     @property
     def steps(self) -> int:
@@ -131,8 +142,8 @@ class Session:
         self._hook.wake = daemon.wake
         return daemon
 
-    def _make_agent(self, *arguments: Any) -> LocalSgdAgent:
-        self._agent = LocalSgdAgent(*arguments, loop=Loop(self._model.layout, self._hook))
+    def _make_agent(self, *arguments: Any) -> ProgramAgent:
+        self._agent = ProgramAgent(*arguments, layout=self._model.layout, loop=self._loop)
         return self._agent
 
     def _report(self, event: Event) -> None:
@@ -156,7 +167,10 @@ class Session:
             raise SystemExit(STOPPED_EXIT_CODE)
 
     def _run(self) -> None:
-        self.result = self._daemon.run()
+        try:
+            self.result = self._daemon.run()
+        finally:
+            self._hook.release()
 
     def _stop(self) -> None:
         self._is_signaled = True
@@ -164,6 +178,7 @@ class Session:
 
     def _save_model(self) -> None:
         """Ahead of the result, which says that it is there."""
+        self._hook.release()
         if (state := self._agent.model) is not None:
             write_atomically(self._out / self.name / MODEL_FILE, self._model.serialized(state))
 
@@ -171,6 +186,7 @@ class Session:
         if self._agent.outcome is not None:
             raise _Ended
         self._hook.stepped()
+        self._hook.wait()
 
     def __exit__(
         self,
@@ -188,7 +204,7 @@ class Session:
             while self._thread.is_alive():  # In short waits, as Windows takes no signal in one.
                 self._thread.join(50 * _LOOK_SECONDS)
         if (state := self._agent.model) is not None:
-            self._model.write(state)
+            self._model.write(*np.split(state, [self._model.layout.trained_size]))
         if self._launch is None:
             self._log.result(self.result)
         if self._is_signaled and self.result.status == "stopped":

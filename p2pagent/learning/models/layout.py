@@ -1,17 +1,20 @@
 """The layout of a neural network's tensors in one flat float32 vector, its *state*.
 
-The trained tensors come first. The rest are buffers and frozen parameters, which take no part in
-training, and are averaged at the end if they have changed.
+The trained tensors come first. The rest, which the code calls *buffers*, also has the frozen
+parameters. It takes no part in the outer step, and is only averaged.
 """
 
 import itertools
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-_LONGEST_SEGMENT = 2**18  # It bounds the temporary arrays, and stays in the cache.
+LONGEST_SEGMENT = 2**16  # It bounds the temporary arrays, and stays in the cache.
+_SAMPLE = 8192
+_DESCRIPTION = re.compile(r"(.*) \[([\d, ]*)\] (trained|untrained(?: (\w+))?)", re.DOTALL)
 
 
 class TensorSpec(NamedTuple):
@@ -49,6 +52,17 @@ class Layout:
         """In an order that does not depend on how a site has built its model."""
         return cls(tuple(sorted(tensors, key=lambda each: (not each.is_trained, each.name))))
 
+    @classmethod
+    def parse(cls, descriptions: Sequence[str]) -> "Layout":
+        """The inverse of `descriptions`. Raises ValueError."""
+        tensors = []
+        for text in descriptions:
+            if not (match := _DESCRIPTION.fullmatch(text)):
+                raise ValueError(f"{text!r:.80} describes no tensor")
+            shape = tuple(map(int, re.findall(r"\d+", match[2])))
+            tensors.append(TensorSpec(match[1], shape, match[3] == "trained", match[4] or ""))
+        return cls.of(tensors)
+
     @cached_property
     def places(self) -> list[slice]:
         ends = itertools.accumulate((tensor.size for tensor in self.tensors), initial=0)
@@ -62,20 +76,23 @@ class Layout:
     def trained_size(self) -> int:
         return sum(tensor.size for tensor in self.tensors if tensor.is_trained)
 
-    def segments(self) -> Iterator[Segment]:
-        for tensor, place in zip(self.tensors, self.places, strict=True):
-            for start in range(place.start, place.stop, _LONGEST_SEGMENT):
-                yield Segment(slice(start, min(start + _LONGEST_SEGMENT, place.stop)), tensor)
+    @property
+    def sample(self) -> slice:
+        """Evenly spread trained weights, which stand for all in lengths and angles."""
+        return slice(0, self.trained_size, self.trained_size // _SAMPLE | 1)
+
+    def segments(self, *, trained: bool) -> Iterator[Segment]:
+        """Of the trained tensors or of the others, each part counted from 0."""
+        end = 0
+        for tensor in (each for each in self.tensors if each.is_trained == trained):
+            start, end = end, end + tensor.size
+            yield from (Segment(place, tensor) for place in pieces(end, start))
 
     @property
     def descriptions(self) -> tuple[str, ...]:
         return tuple(map(str, self.tensors))
 
 
-def first_difference(ours: Sequence[str], theirs: Sequence[str]) -> tuple[str, str, str]:
-    """From two layouts' descriptions: the name of a tensor that differs, and what each has."""
-    parts = [dict(each.rsplit(" [", 1) for each in side if " [" in each) for side in (ours, theirs)]
-    names = (name for name in parts[0] | parts[1] if parts[0].get(name) != parts[1].get(name))
-    name = next(names, "?")
-    here, there = (f"[{side[name]}" if name in side else "none" for side in parts)
-    return name, here, there
+def pieces(end: int, start: int = 0) -> Iterator[slice]:
+    """A range of weights, in slices that are quick to work on."""
+    return (slice(at, min(at + LONGEST_SEGMENT, end)) for at in range(start, end, LONGEST_SEGMENT))

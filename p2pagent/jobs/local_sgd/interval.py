@@ -1,0 +1,65 @@
+"""The interval between the sums of local SGD.
+
+A site's change differs from the mean change by noise, and by a bias if its rows are of their own
+kind. Sums have to hold the bias in check, while noise cancels just as well later. Only the bias is
+the same in two changes that lie far apart, so their product measures it. The interval grows while
+the bias is a small share of the difference, and that share grows with the interval.
+"""
+
+from collections import deque
+
+from p2pagent import heuristics
+from p2pagent.arrays import Floats
+
+_APART = 30  # a site's steps, after which its optimizer has forgotten a batch
+_GROWTH, _SMOOTHING = 1.25, 0.3
+_LEAST, _INTERVALS_SO_FAR = 3, 5  # So a short run has sums too.
+
+
+class ChangeHistory:
+    """Samples of recent changes. Each site and the root look back to the same sum."""
+
+    def __init__(self, sites: int) -> None:
+        self._apart = _APART * sites
+        self._earlier: deque[tuple[int, Floats]] = deque(maxlen=2 * _APART)
+
+    def product(self, change: Floats, steps: int) -> float | None:
+        """With the latest change that lies far enough back. `steps` are the common model's."""
+        earlier, found = self._earlier, None
+        while earlier and earlier[0][0] <= steps - self._apart:
+            found = earlier.popleft()
+        if found is not None:
+            earlier.appendleft(found)
+        earlier.append((steps, change))
+        return None if found is None else float(found[1] @ change)
+
+
+class IntervalRule:
+    """The root's."""
+
+    def __init__(self, sites: int, interval: int) -> None:
+        self._sites, self._history = sites, ChangeHistory(sites)
+        self._interval = float(max(interval, heuristics.SHORTEST_INTERVAL))
+        self._bias_share: float | None = None
+
+    @property
+    def has_grown(self) -> bool:
+        return self._interval > 2 * heuristics.SHORTEST_INTERVAL
+
+    def observe(self, mean: Floats, squares: float, product: float, steps: int) -> None:
+        """`squares` and `product` are the means of the sites' own."""
+        common, spread = self._history.product(mean, steps), squares - float(mean @ mean)
+        if common is None or spread <= 0:
+            return
+        share = min(max((product - common) / spread, -1.0), 1.0)
+        earlier = share if self._bias_share is None else self._bias_share
+        self._bias_share = earlier + _SMOOTHING * (share - earlier)
+        factor = _GROWTH if self._bias_share < heuristics.PERSISTENCE else 1 / _GROWTH
+        longest = min(self._longest(steps), heuristics.LONGEST_INTERVAL)
+        self._interval = max(min(factor * self._interval, longest), heuristics.SHORTEST_INTERVAL)
+
+    def interval(self, steps: int) -> int:
+        return round(min(self._interval, self._longest(steps)))
+
+    def _longest(self, steps: int) -> float:
+        return max(steps / self._sites / _INTERVALS_SO_FAR, _LEAST)

@@ -1,0 +1,103 @@
+"""What goes up the tree in a sum of local SGD, and what comes down."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from p2pagent.arrays import Singles
+from p2pagent.comm import Reader, Writer
+from p2pagent.errors import ProtocolError
+from p2pagent.limits import LARGEST
+
+_MOST_SECONDS = 1e6
+
+
+class Stage(IntEnum):
+    """What a sum is for."""
+
+    TRAIN = 0
+    HOLD = 1  # The model stands still, as it would forget idle sites. No change travels.
+    FLUSH = 2  # All loops have ended, and what rounding has left over travels finely.
+    LAST = 3  # The buffers travel, and the last weights join the average.
+    DONE = 4
+
+
+class Plan(NamedTuple):
+    """The root's plan for the next sum."""
+
+    stage: Stage
+    interval: int  # the steps of the quickest site
+    seconds: float  # A slower site takes as many steps as fit in these.
+    is_idle: bool = True  # The last sum had no step, so the next waits for one.
+    wants_moments: bool = False
+    wants_buffers: bool = False
+
+    @property
+    def moves(self) -> bool:
+        return self.stage in (Stage.TRAIN, Stage.FLUSH)
+
+    def write(self, writer: Writer) -> Writer:
+        flags = self.stage << 3 | self.is_idle << 2 | self.wants_moments << 1 | self.wants_buffers
+        return writer.natural(flags).natural(self.interval).real(min(self.seconds, _MOST_SECONDS))
+
+    @classmethod
+    def read(cls, reader: Reader) -> "Plan":
+        flags, interval, seconds = reader.natural(8 * len(Stage)), reader.natural(), reader.real()
+        if not (interval and 0 <= seconds <= _MOST_SECONDS):
+            raise ProtocolError("a plan is out of range")
+        return cls(Stage(flags >> 3), interval, seconds, *(bool(flags & bit) for bit in (4, 2, 1)))
+
+
+class Report(NamedTuple):
+    """The figures of some sites. Lengths and products are those of the layout's sample."""
+
+    step_seconds: float = LARGEST  # of the quickest site
+    wire_seconds: float = LARGEST  # the least that a site waited for the last sum's result
+    training: float = 0.0  # the sites whose loops go on
+    steps: float = 0.0
+    # Each of the rest is summed with the sites' shares as weights.
+    share: float = 0.0  # of the sites that have stepped
+    moments_share: float = 0.0
+    buffers_share: float = 0.0
+    interval: float = 0.0
+    lag: float = 0.0
+    squares: float = 0.0  # of the change
+    forgetting: float = 0.0  # at idle sites
+    product: float = 0.0  # of the change with an earlier one
+
+    def join(self, other: "Report") -> "Report":
+        pairs = list(zip(self, other, strict=True))
+        return Report(*map(min, pairs[:2]), *map(sum, pairs[2:]))
+
+    def write(self, writer: Writer) -> Writer:
+        return writer.floats(np.array(self))
+
+    @classmethod
+    def read(cls, reader: Reader) -> "Report":
+        report = cls(*reader.floats(len(cls._fields)).tolist())
+        shares = report.share, report.moments_share, report.buffers_share
+        is_valid = all(each == 0 or 1e-30 < each < 2 for each in shares) and report.steps < 2**40
+        if min(report[:-1]) < 0 or not is_valid:
+            raise ProtocolError("a report is out of range")
+        return report
+
+
+@dataclass
+class Vectors:
+    """Sums of vectors, each times its site's share. None stands for zeros."""
+
+    change: Singles | None = None
+    moments: Singles | None = None
+    buffers: Singles | None = None  # less the common ones
+
+
+@dataclass
+class OuterStep:
+    """The root's answer to a sum."""
+
+    plan: Plan
+    steps: int  # that the model gains
+    averaging: float  # the share of the way by which the average moves, before the weights do
+    vectors: Vectors  # the move, and the means

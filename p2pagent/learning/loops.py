@@ -1,0 +1,53 @@
+"""The training loops of local SGD: the user's own, and one that the agent steps itself."""
+
+import math
+from collections.abc import Callable
+
+from p2pagent.errors import TrainingError
+from p2pagent.learning.optimizer_hook import OptimizerHook
+from p2pagent.learning.sgd import StochasticGradients
+
+
+class Loop:
+    """A loop in a thread of its own. `weight` is the site's share, in any unit that all use."""
+
+    def __init__(self, hook: OptimizerHook, weight: float = 1.0) -> None:
+        self.hook, self.weight, self._seen_steps = hook, weight, 0
+
+    def advance(self, now: float, *, may_step: bool) -> bool:
+        """Returns whether the loop has stepped since the last call. Raises TrainingError."""
+        if self.hook.failure is not None:
+            raise TrainingError(self.hook.failure)
+        seen, self._seen_steps = self._seen_steps, self.hook.steps * self.hook.is_ready
+        return self._seen_steps > seen
+
+    def deadline(self, next_step_at: float) -> float:
+        """The loop wakes the agent when it has something to report."""
+        return math.inf
+
+
+class SteppedLoop(Loop):
+    """A loop that takes one step in each of the agent's polls, until it has taken `steps`."""
+
+    def __init__(
+        self, weights: StochasticGradients, steps: int, weight: float, clock: Callable[[], float]
+    ) -> None:
+        super().__init__(OptimizerHook(weights, clock), weight)
+        self._weights, self._steps, self._has_ended = weights, steps, False
+
+    def advance(self, now: float, *, may_step: bool) -> bool:
+        if not may_step or now < self.deadline(0.0):
+            return False
+        hook = self.hook
+        if stepped := hook.steps < self._steps:
+            hook.follow()
+            self._weights.step()
+            hook.stepped(is_last=hook.steps + 1 == self._steps)
+        else:
+            hook.finish()
+        self._has_ended = hook.steps >= self._steps
+        return stepped
+
+    def deadline(self, next_step_at: float) -> float:
+        is_running = self.hook.is_ready and not self._has_ended
+        return max(next_step_at, self.hook.resumes_at) if is_running else math.inf
