@@ -99,6 +99,29 @@ def test_the_tree_is_as_shallow_as_the_graph_allows(pairs):
         assert tree.sites_below == 1 + sum(trees[each].sites_below for each in tree.children)
 
 
+@pytest.mark.parametrize("pairs", SHAPES)
+def test_what_spreads_along_the_tree_reaches_every_other_agent_once(pairs):
+    network = network_of(pairs)
+    names = network.graph.names
+    trees = {name: Tree(network, name, Membership(2 ** len(names) - 1)) for name in names}
+    for source in names:
+        reached = [source]
+        for name in reached:
+            reached += trees[name].away_from(source)
+            assert len(reached) <= len(names)
+        assert sorted(reached) == sorted(names)
+
+
+def test_a_wait_ends_with_its_condition_or_its_time():
+    async def job(peer, comm):
+        started = comm.now
+        await comm.wait(lambda: True, 5)
+        await comm.wait(lambda: False, 0.25)
+        peer.results.append(round(comm.now - started, 2))
+
+    assert results(summing(graphs.path(2), job).run()) == [0.25]
+
+
 def test_a_relay_adds_nothing_and_is_not_the_root():
     run = summing(graphs.path(5), roll_call, relays=["a0", "a2"]).run()
     assert results(run) == [["a1", "a3", "a4"]]

@@ -21,7 +21,8 @@ def write_network(folder, names=("a0", "a1", "a2"), keys=False, rows=20, agents=
         settings |= {"public_key": public[name]} if keys else {}
         settings |= (agents or {}).get(name, {})
         listing[name] = {key: value for key, value in settings.items() if value is not None}
-        write_table(folder / listing[name]["data"], seed=k, rows=rows)
+        if "data" in listing[name]:
+            write_table(folder / listing[name]["data"], seed=k, rows=rows)
     table = {
         "edges": [list(pair) for pair in itertools.pairwise(names)],
         **sections,

@@ -195,6 +195,16 @@ def test_an_agent_that_could_not_join_is_not_left_out(tmp_path, capsys, flags, a
     assert message in capsys.readouterr().err
 
 
+def test_a_relay_does_not_run_the_users_own_program(tmp_path):
+    agents = {"a1": {"relay": True, "data": None}}
+    path = write_network(tmp_path, model={"loss": "external"}, agents=agents)
+    (script := tmp_path / "train.py").touch()
+    assert export("compose", path, tmp_path / "out", "--", "python", str(script)) == 0
+    services = document(tmp_path / "out")["services"]
+    assert "train.py" in str(services["a0"]) and "train.py" not in str(services["a1"])
+    assert services["a1"]["command"][0] == "agent"
+
+
 def test_a_users_own_program_serves_metrics_too(tmp_path, capsys):
     path = write_network(tmp_path, model={"loss": "external"})
     (script := tmp_path / "train.py").touch()

@@ -59,7 +59,8 @@ def main():
     model = Model(rows)
     with reporting_bad_input():
         network = load_network(os.environ["P2PAGENT_NETWORK"])
-        session = Session(model, network, name, out, fresh=False)
+        weight = 8 if "heavy" in quirks else 1
+        session = Session(model, network, name, out, fresh=False, weight=weight)
     with session as agent:
         print(name, "begins at step", agent.steps, flush=True)
         while agent.steps < 400 or "endless" in quirks:
@@ -69,7 +70,7 @@ def main():
                 raise KeyError("a bug")
             model.step()
             time.sleep(0.001)  # as a gradient would take
-    print(name, "ends as", agent.result.status, "with", model.read().tobytes().hex(), flush=True)
+    print(name, "ends as", agent.result.status, "with", model.trained().tobytes().hex(), flush=True)
     return agent.result.exit_code
 
 

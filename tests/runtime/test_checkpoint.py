@@ -75,8 +75,14 @@ def test_a_checkpoint_of_version_2_keeps_the_agents_place_in_its_run():
     )
 
 
-def test_a_checkpoint_is_written_with_the_header_of_version_2(path):
-    fixture = FIXTURE.with_name("checkpoint-v2.npz")
+def test_a_checkpoint_of_version_3_keeps_the_common_model_and_its_counts():
+    found = read_checkpoint(FIXTURE.with_name("checkpoint-v3.npz"), problem()).snapshot
+    assert (found.weights.tolist(), found.average.tolist()) == ([1, -2], [0.5, -1])
+    assert (found.iteration, found.counts) == (7, (20, 18, 6, 12, 0))
+
+
+def test_a_checkpoint_is_written_with_the_header_of_version_3(path):
+    fixture = FIXTURE.with_name("checkpoint-v3.npz")
     write_checkpoint(path, read_checkpoint(fixture, problem()), problem())
     with np.load(path) as written, np.load(fixture) as stored:
         assert json.loads(str(written["header"])) == json.loads(str(stored["header"]))
@@ -125,7 +131,7 @@ def test_no_cut_or_flipped_byte_gives_a_wrong_snapshot(path):
 
 @pytest.mark.parametrize(
     ("header", "complaint"),
-    [(np.array(json.dumps({"version": 3})), "version 3"), (np.array({}, dtype=object), "torn")],
+    [(np.array(json.dumps({"version": 4})), "version 4"), (np.array({}, dtype=object), "torn")],
 )
 def test_a_newer_version_and_a_pickle_are_refused(path, header, complaint):
     np.savez(buffer := io.BytesIO(), header=header)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from p2pagent.cli import main
+from tests.runtime.numpy_program import rows_of
 from tests.runtime.sites import Sites, until
 
 PROGRAM = "tests.runtime.numpy_program"
@@ -41,6 +42,21 @@ def the_model(sites, names, status):
     return model
 
 
+def saved(sites, name):
+    return np.frombuffer(sites.file(name, "model.safetensors").read_bytes(), np.float32)
+
+
+def has_trained(checkpoint):
+    if not checkpoint.exists():
+        return False
+    with np.load(checkpoint) as arrays:
+        return arrays["iteration"] > 0 and arrays["counts"][0] > 0
+
+
+def center(names, weights=None):
+    return np.average([rows_of(name).mean(axis=0) for name in names], axis=0, weights=weights)
+
+
 def test_a_command_runs_once_for_each_agent_and_all_hold_one_model(sites, capsys):
     process = run(sites)
     assert process.wait() == 0, process.output
@@ -68,7 +84,7 @@ def test_a_killed_site_rejoins_from_its_checkpoint_with_keys(sites):
     sites.use_keys()
     others = [by_hand(sites, name) for name in ("a0", "a2")]
     killed = by_hand(sites, "a1", "endless")
-    until(sites.file("a1", "checkpoint.npz").exists)
+    until(lambda: has_trained(sites.file("a1", "checkpoint.npz")))
     killed.signal(signal.SIGKILL)
     killed.wait()
     back = by_hand(sites, "a1")
@@ -108,19 +124,38 @@ def test_another_model_is_refused_with_the_tensor_that_differs(sites):
 @slow
 def test_a_signal_stops_every_loop_and_the_next_run_resumes(sites):
     process = run(sites, *(f"{name}:endless" for name in sites.names))
-    until(lambda: all(sites.file(name, "checkpoint.npz").exists() for name in sites.names))
+    until(lambda: all(has_trained(sites.file(name, "checkpoint.npz")) for name in sites.names))
     process.signal(signal.SIGTERM)
     assert process.wait() == 3
     assert {sites.result(name).status for name in sites.names} == {"stopped"}
+    assert all(sites.file(name, "model.safetensors").exists() for name in sites.names)
     resumed = run(sites)
     assert resumed.wait() == 0 and "begins at step 0" not in resumed.output
 
 
 @slow
-def test_max_seconds_ends_the_loop(sites):
+def test_max_seconds_ends_the_loop_and_saves_the_common_model(sites):
     sites.table["training"]["max_seconds"] = 2
     assert run(sites, "a0:endless").wait() == 3
     assert sites.result("a0").status == "limit"
+    assert np.allclose(saved(sites, "a0"), center(sites.names), atol=0.1)
+
+
+@slow
+def test_a_weight_sets_a_sites_share(sites):
+    assert run(sites, "a0:heavy").wait() == 0
+    assert np.allclose(saved(sites, "a1"), center(sites.names, [8, 1, 1]), atol=0.1)
+    assert not np.allclose(saved(sites, "a1"), center(sites.names), atol=0.3)
+
+
+@slow
+def test_a_relay_runs_beside_the_commands(sites):
+    sites.agents["a1"]["relay"] = True
+    process = run(sites)
+    assert process.wait() == 0, process.output
+    the_model(sites, ("a0", "a2"), "agreed")
+    assert np.allclose(saved(sites, "a0"), center(("a0", "a2")), atol=0.1)
+    assert sites.result("a1").status == "agreed"
 
 
 @slow

@@ -1,1 +1,1 @@
-"""Local SGD: ADMM on quantized links around any stochastic optimizer, for neural networks."""
+"""Local SGD for neural networks: steps of any optimizer, and quantized sums into one model."""

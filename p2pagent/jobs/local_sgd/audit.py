@@ -17,6 +17,10 @@ from p2pagent.jobs.termination import Termination
 
 _FEWEST_SUMS, _SHORT_INTERVAL = 5, 10  # Fewer sums will do only in a run of few steps.
 _LEAST_USED, _MOST_UNUSED = 0.1, 0.1  # of a site's steps; of all steps, without a remark
+_UNUSED = (
+    "which were taken without a link, or would have made it forget sites that were not training; "
+    "let the sites train at the same time, and for about as long"
+)
 
 
 class SiteRecord(NamedTuple):
@@ -100,23 +104,20 @@ def audited(network: Network, termination: Termination) -> Outcome:
     fault = _fault(network, audit._replace(apart=0) if is_alone else audit)
     if missing:
         reason = f"the sites hold one model, but {listed(missing)} did not finish with them"
-        return Outcome(
-            "partial", f"{reason}; {fault}" if fault else reason, 3, missing, None, digest
-        )
+        reason += f"; {fault}" if fault else ""
+        return Outcome("partial", reason, 3, missing, None, digest)
     if fault:
         return Outcome("limit", f"all sites hold one model, but {fault}", 3, (), None, digest)
     parts = ["all sites hold one model", "nothing is proven about an optimum"]
     if audit.idle:
         parts.append(f"{listed(graph.outside(~audit.idle))} took no step")
+    if not network.local_sgd.wait:
+        parts.append(
+            "local_sgd.wait is off, which costs accuracy if the sites' rows differ in kind"
+        )
     if audit.used < (1 - _MOST_UNUSED) * audit.steps:
         parts.append(f"it lacks {1 - audit.used / audit.steps:.0%} of the steps, {_UNUSED}")
     return Outcome("agreed", "; ".join(parts), 0, (), None, digest)
-
-
-_UNUSED = (
-    "which were taken without a link, or would have made it forget sites that were not training; "
-    "let the sites train at the same time, and for about as long"
-)
 
 
 def _fault(network: Network, audit: Audit) -> str | None:

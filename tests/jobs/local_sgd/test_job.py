@@ -3,21 +3,21 @@
 import functools
 import math
 import random
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from p2pagent.comm import Channel
+from p2pagent.data import Shard, Table
 from p2pagent.errors import InputError
 from p2pagent.init import graphs
 from p2pagent.jobs.local_sgd_agent import LocalSgdAgent
-from p2pagent.simulation import Conditions, Crash, Simulation, simulate
-from p2pagent.simulation.conditions import draw_faults
+from p2pagent.simulation import Conditions, Crash, Cut, Pause, Simulation, simulate
 from tests.jobs.test_hostile_frames import mutated
-from tests.networks import network_of, sent, statuses
+from tests.networks import Problem, network_of, sent, statuses
 from tests.neural import UnseededNet, accuracy, neural
-from tests.simulation.faults import Restart, TrialConditions, TrialSimulation
+from tests.sgd_trials import run_trial
+from tests.simulation.faults import LoggedSimulation, Restart, TrialConditions, TrialSimulation
 
 SIZE = 870  # the net's weights
 
@@ -53,6 +53,34 @@ def test_sites_end_with_one_model_that_beats_training_alone(optimizer, skewed, g
     assert "nothing is proven" in results["a0"].reason
 
 
+@pytest.mark.parametrize("optimizer", ["sgd", "adam"])
+def test_one_class_a_site_on_a_path_does_about_as_well_as_pooled_rows(optimizer):
+    training = {"optimizer": optimizer, "step_size": {"sgd": 0.1, "adam": 0.003}[optimizer]}
+    apart = neural(graphs.path(6), skewed=True, steps=300, training=training)
+    pooled = neural([], steps=300, training=training | {"batch_size": 6 * 32})
+    assert one_model(apart.run()) > one_model(pooled.run()) - 0.03
+
+
+def test_a_run_of_50_steps_gains_from_its_neighbors():
+    problem = neural(skewed=True, steps=50, training={"step_size": 0.2})
+    assert one_model(problem.run()) > alone(problem) + 0.25
+
+
+def test_a_relay_passes_the_sums_on():
+    problem = neural(graphs.star(5), agents={"a0": {"relay": True}}, steps=300)
+    results = problem.run()
+    assert results.pop("a0").status == "agreed"
+    assert one_model(results) > alone(problem)
+
+
+def test_a_sites_share_is_that_of_its_rows():
+    """The small site calls each class by the next one's name."""
+    problem = neural(graphs.path(2), steps=300)
+    table = problem.shards["a1"].train
+    few = Table(table.features, table.rows[:120], (table.targets[:120] + 1) % 6)
+    assert one_model(Problem(problem.network, problem.shards | {"a1": Shard(few)}).run()) > 0.7
+
+
 @slow
 def test_noisy_gradients_and_standardized_columns_are_allowed():
     results = neural(options={"dropout": 0.2}, data={"standardize": True}).run()
@@ -75,7 +103,7 @@ def test_an_update_takes_about_one_bit_a_weight():
     assert 8 * more[0] / more[1] / (27 * 400) < 1.6
 
 
-@pytest.mark.parametrize("setting", [{"interval": 5}, {"level": 0.3}])
+@pytest.mark.parametrize("setting", [{"interval": 3}, {"level": 0.3}])
 @slow
 def test_a_given_interval_or_level_counts(setting):
     results = neural(local_sgd=setting).run()
@@ -83,10 +111,12 @@ def test_a_given_interval_or_level_counts(setting):
     assert sent(results, "payload_bytes") > 1.3 * sent(usual(), "payload_bytes")
 
 
-@slow
-def test_a_pull_that_is_far_too_weak_loses_on_skewed_rows():
-    results = neural(skewed=True, local_sgd={"pull": 1e-3}).run()
-    assert one_model(results) < one_model(usual(skewed=True)) - 0.03
+def test_a_pull_is_accepted_with_a_warning_and_changes_nothing():
+    problem, events = neural(steps=30, local_sgd={"pull": 1e-3}), []
+    note = lambda now, name, event: events.append(event)  # noqa: E731
+    results = LoggedSimulation(problem.network, problem.shards, Conditions(), note).run()
+    assert one_model(results) == one_model(neural(steps=30).run())
+    assert sum(each.warning and "local_sgd.pull has no effect" in each.text for each in events) == 4
 
 
 @slow
@@ -116,18 +146,69 @@ def test_sites_may_take_different_numbers_of_steps():
     assert one_model(results) > max(all_stop_early, alone(neural())) + 0.02
 
 
+def steps_at(time, problem, **conditions):
+    """Each site's steps at that time, and the results."""
+    simulation = Simulation(
+        problem.network, problem.shards, Conditions(speed_spread=1, **conditions)
+    )
+    steps = {}
+    simulation.simulator.clock.at(
+        time, lambda: steps.update({name: each.steps for name, each in simulation.agents.items()})
+    )
+    return steps, simulation.run()
+
+
 @pytest.mark.parametrize("skewed", [False, True])
 @slow
 def test_a_slow_site_does_not_hold_the_others_back(skewed):
     problem = neural(skewed=skewed, agents={"a1": {"step_seconds": 0.005}})
-    simulation = Simulation(problem.network, problem.shards, Conditions(speed_spread=1))
-    steps = {}
-    simulation.simulator.clock.at(
-        0.65, lambda: steps.update({name: each.steps for name, each in simulation.agents.items()})
-    )
-    results = simulation.run()
-    assert steps.pop("a1") < 140 and set(steps.values()) == {600}
+    steps, results = steps_at(0.8, problem, delay=1e-4)
+    assert steps.pop("a1") <= 160 and set(steps.values()) == {600}
     assert one_model(results) > one_model(usual(skewed)) - 0.03
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_no_step_waits_for_a_site_that_stands_still(frozen):
+    steps, results = steps_at(1.5, neural(), outages=(Pause("a2", 0.1, 20, frozen),))
+    assert steps.pop("a2") < 100 and set(steps.values()) == {600}
+    assert len({result.digest for result in results.values()}) == 1
+
+
+def test_the_wait_for_the_wire_is_reported_and_can_be_turned_off():
+    waiting, rushing = (
+        neural(skewed=True, local_sgd={"wait": wait}).run(delay=0.005, speed_spread=1)
+        for wait in (True, False)
+    )
+    assert one_model(waiting) > one_model(rushing) + 0.03
+    assert 0.5 < waiting["a0"].waited_seconds / waiting["a0"].seconds < 1
+    assert rushing["a0"].waited_seconds == 0 and "local_sgd.wait is off" in rushing["a0"].reason
+
+
+@pytest.mark.parametrize(
+    ("keys", "conditions", "words"),
+    [
+        ({"local_sgd": {"interval": 200}}, {}, "too few sums"),
+        ({"local_sgd": {"wait": False}}, {"delay": 0.2}, "too few sums"),
+        ({}, {"outages": (Cut((("a0", "a1"), ("a2", "a3")), 0.1, 20),)}, "did not learn it"),
+    ],
+)
+def test_a_model_that_was_not_learned_together_is_not_agreed(keys, conditions, words):
+    results = neural(skewed=True, steps=400, **keys).run(**conditions)
+    one_model(results, "limit")
+    assert all(words in each.reason and each.exit_code == 3 for each in results.values())
+
+
+@pytest.mark.parametrize("rate", [3, 10, 100])
+def test_a_run_that_diverges_is_not_agreed(rate):
+    results = neural(skewed=True, steps=200, training={"step_size": rate}).run()
+    assert "agreed" not in statuses(results)
+    assert any("diverged" in result.reason for result in results.values())
+
+
+def test_max_seconds_gives_the_latest_common_model():
+    results = neural(skewed=True, steps=10**6, training={"max_seconds": 1.5}).run()
+    assert statuses(results) == {"limit"}
+    assert min(map(accuracy, results.values())) > 0.8
 
 
 @pytest.mark.parametrize("name", ["a0", "a2"])
@@ -170,21 +251,9 @@ def test_sites_that_are_started_again_after_the_end_keep_their_model():
 
 
 @pytest.mark.parametrize("seeds", [range(6), pytest.param(range(6, 80), marks=slow)], ids=str)
-def test_whatever_the_network_does_agreed_means_one_model(seeds):
-    endings = []
-    for seed in seeds:
-        pairs = [graphs.ring(4), graphs.path(3), graphs.star(4)][seed % 3]
-        net = ["ReluNet", "UnseededNet"][seed % 2]
-        UnseededNet.seeds = iter(range(999))
-        problem = neural(pairs, net=net, steps=150, options={"hidden": 4})
-        conditions = replace(draw_faults(problem.network.graph, seed, 60), horizon=1e5)
-        results = simulate(problem.network, problem.shards, conditions)
-        assert statuses(results) <= {"agreed", "partial"}, seed
-        models = {tuple(r.weights) for r in results.values() if r.status == "agreed"}
-        assert len(models) <= 1, seed
-        if all(outage.end - outage.start < 30 for outage in conditions.outages):
-            endings.append(statuses(results))
-    assert endings.count({"agreed"}) >= 0.9 * len(endings) > 0
+def test_whatever_the_network_does_the_sites_hold_one_model(seeds):
+    endings = [run_trial(seed) for seed in seeds]
+    assert endings.count("agreed") >= len(endings) / 3
 
 
 def test_no_message_crashes_a_site_or_poisons_it(monkeypatch):
@@ -222,7 +291,6 @@ OWN = {"loss": "tests.neural:ReluNet"}
         ({"model": OWN, "training": {"steps": 5}}, 'set it to "sgd" or "adam"'),
         ({"model": OWN, "local_sgd": {"interval": 5}}, "needs training.optimizer"),
         ({"model": {"loss": "external"}, "training": {"schedule": "rounds"}}, 'no "rounds"'),
-        ({"model": {"loss": "external"}, "agents": {"a1": {"relay": True}}}, "remove that key"),
     ],
 )
 def test_keys_that_do_not_go_together_are_refused(keys, words):

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+from p2pagent import heuristics
+from p2pagent.jobs.local_sgd.interval import ChangeHistory, IntervalRule
+
+SITES, SIZE = 4, 2000
+
+
+def intervals(bias):
+    """Each step adds a site's own bias, a pull that all share, and noise."""
+    random, rule, steps = np.random.default_rng(0), IntervalRule(SITES, 1), 0
+    histories = [ChangeHistory(SITES) for _ in range(SITES)]
+    drifts = bias * random.standard_normal((SITES, SIZE)) + random.standard_normal(SIZE)
+    while steps < 4000 * SITES:
+        yield steps // SITES, (interval := rule.interval(steps))
+        changes = interval * drifts + interval**0.5 * random.standard_normal((SITES, SIZE))
+        products = [h.product(c, steps) or 0 for h, c in zip(histories, changes, strict=True)]
+        rule.observe(changes.mean(axis=0), (changes**2).sum() / SITES, np.mean(products), steps)
+        steps += SITES * interval
+
+
+@pytest.mark.parametrize(
+    ("bias", "least", "most"),
+    [
+        (0, heuristics.LONGEST_INTERVAL, heuristics.LONGEST_INTERVAL),
+        (0.07, 12, 60),
+        (1, heuristics.SHORTEST_INTERVAL, heuristics.SHORTEST_INTERVAL),
+    ],
+)
+def test_the_interval_is_as_long_as_the_sites_bias_allows(bias, least, most):
+    assert least <= np.median([each for _, each in intervals(bias)][-10:]) <= most
+
+
+def test_a_run_of_any_length_has_several_sums():
+    assert all(interval <= max(steps / 4, 3) for steps, interval in intervals(0))

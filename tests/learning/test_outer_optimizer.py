@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+
+from p2pagent.learning.models.layout import Layout, TensorSpec
+from p2pagent.learning.outer_optimizer import OuterOptimizer
+
+LAYOUT = Layout.of([TensorSpec("weights", (4,), is_trained=True)])
+
+
+def moves(means, typicals, lag=1 / 6):
+    """For mean changes of these lengths, all in one direction."""
+    optimizer = OuterOptimizer(LAYOUT)
+    for mean, typical in zip(means, typicals, strict=True):
+        move = np.zeros(4, np.float32)
+        optimizer.step(np.full(4, mean / 2, np.float32), typical, lag, move)
+        yield float(np.linalg.norm(move))
+
+
+def test_sites_that_agree_keep_their_own_learning_rate():
+    assert list(moves([1] * 20, [1] * 20)) == pytest.approx([1] * 20)
+
+
+def test_momentum_makes_up_for_sites_that_pull_against_each_other_unless_they_lag():
+    *_, prompt = moves([0.1] * 50, [1] * 50)
+    *_, late = moves([0.1] * 50, [1] * 50, lag=10)
+    assert prompt > 0.4 and 0.1 < late < 0.2
+
+
+def test_the_move_follows_a_learning_rate_that_drops():
+    *_, before, after = moves([0.3] * 30 + [0.003], [1] * 30 + [0.01])
+    assert before > 0.9 and after < 0.021
