@@ -152,14 +152,20 @@ LEVELS_PER_TOLERANCE: Annotated[float, Works(30, 1000, "rounds")] = 100
 SHORTEST_INTERVAL: Annotated[int, Works(4, 10, "neural")] = 6
 # The most, which sites with rows of one kind reach.
 LONGEST_INTERVAL: Annotated[int, Works(60, 400, "neural")] = 200
-# The share of the sites' differences that is bias and not noise, below which the interval grows.
-PERSISTENCE: Annotated[float, Works(0.1, 0.3, "neural")] = 0.15
+# Until then, the most over the root of a site's steps so far, as in Stich (2019, arXiv 1805.09767).
+INTERVAL_GROWTH: Annotated[float, Works(0.8, 3.0, "neural")] = 1.5
+# The share of the sites' differences that is bias and not noise, below which the shortest grows.
+PERSISTENCE: Annotated[float, Works(0.05, 0.2, "neural")] = 0.1
 # The share of an interval by which a site may run ahead of a sum. Lag is what costs accuracy.
 MOST_LAG: Annotated[float, Works(0.1, 0.4, "neural")] = 0.2
 # The outer momentum's memory in sums, times the lag in intervals. More makes the model swing.
 OUTER_MEMORY: Annotated[float, Works(6, 20, "neural")] = 12
 # The most of that memory, which is a momentum of 0.9.
 LONGEST_MEMORY: Annotated[float, Works(4, 15, "neural")] = 9
+# The longest move, in a typical site's changes. Only sites with rows of one kind reach it.
+LONGEST_MOVE: Annotated[float, Works(1.5, 4, "neural")] = 2.0
+# Of a site's gradient over its recent ones. A change past this is cut, and counts for less.
+GRADIENT_GROWTH: Annotated[float, Works(1.2, 4, "neural")] = 1.4
 # A large tensor's level, over the root mean square of its change: about one bit a weight.
 TENSOR_LEVEL: Annotated[float, Works(1.6, 2.8, "neural")] = 2.2
 # The share of the steps so far over which the saved model is an average.

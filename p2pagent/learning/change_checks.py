@@ -1,51 +1,87 @@
 """Two checks on a site's changes in local SGD: for divergence, and for being forgotten."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from p2pagent import heuristics
 from p2pagent.arrays import Floats, Singles
 from p2pagent.errors import TrainingError
+from p2pagent.learning.models.layout import pieces
 from p2pagent.learning.optimizer_hook import LocalUpdate
 
-_MOST_GROWTH = 5  # of a gradient over the recent ones
-_MOST_CUTS = 3  # in a row, of changes longer than the whole model
-_DIVERGED = 50  # times the first gradient
+_ALWAYS_SAFE, _STEEP = 0.1, 3  # times the first gradient
+_MOST_EXPLOSIONS = 3  # in a row
+_EARLY_CHANGES = 3
+_MOST_SWELLING, _MOST_NARROWING = 10, 10  # since those: of the model, and of a change's breadth
+_RESOLVED = 1e-4  # of the model's length; float32 rounds much of a shorter change away
 _SMOOTHING = 1 / 8
 
 
+class Extent(NamedTuple):
+    """Of a change."""
+
+    length: float
+    breadth: float  # about the number of weights that it moves
+
+    @classmethod
+    def of(cls, update: LocalUpdate) -> "Extent":
+        squares = magnitudes = 0.0
+        for place in pieces(len(update.weights)):
+            part = update.weights[place] - update.anchor[place]
+            squares += float(part @ part)
+            magnitudes += float(np.abs(part, out=part).sum())
+        return cls(math.sqrt(squares), magnitudes * magnitudes / (squares or 1))
+
+
 class ChangeGuard:
-    """Keeps a site whose loss explodes from taking the common model along.
+    """Keeps a site whose loss jumps from taking the common model along, and notices divergence.
 
     A change, divided by its steps and their learning rate, is about a gradient. So a schedule of
-    learning rates does not look like divergence.
+    learning rates does not look like a jump. The further a gradient exceeds the recent ones, the
+    shorter is the change that counts: one such jump can kill most of a net's ReLUs.
     """
 
     def __init__(self) -> None:
-        self.has_diverged = False  # slowly enough to get into the common model
-        self._first = self._first_length = self._recent = self._rate = 0.0
-        self._cuts = 0
+        self._first = self._recent = self._rate = 0.0
+        self._early_size = self._early_breadth = self._breadth = 0.0
+        self._changes = self._explosions = 0
+        self._has_swollen = False
 
-    def kept_share(self, update: LocalUpdate, length: float, weights: Singles, step: int) -> float:
-        """The share of a change of this length that may count. Raises TrainingError."""
+    @property
+    def has_diverged(self) -> bool:
+        """The model has swollen as it swung, or its units are dead, so that few weights move."""
+        return self._has_swollen or _MOST_NARROWING * self._breadth < self._early_breadth
+
+    def kept_share(self, update: LocalUpdate, extent: Extent, weights: Singles, step: int) -> float:
+        """The share of the change that may count. Raises TrainingError."""
         rate, self._rate = max(update.learning_rate, self._rate, 1e-30), update.learning_rate
-        gradient = length / (update.steps * rate)
-        if not self._first:
-            self._first, self._first_length = gradient, 1 + math.sqrt(weights @ weights)
-        most = _MOST_GROWTH * self._recent or math.inf
-        kept = most / gradient if gradient > most else 1.0
-        self._cuts = self._cuts + 1 if kept < 1 and length > self._first_length else 0
+        gradient = extent.length / (update.steps * rate)
+        self._first = self._first or gradient
+        size, is_steep = 1 + math.sqrt(weights @ weights), gradient > _STEEP * self._first
+        self._explosions = self._explosions + 1 if is_steep and extent.length > 2 * size else 0
         is_finite = update.buffers is None or np.isfinite(update.buffers).all()
-        if not (is_finite and math.isfinite(length)) or self._cuts == _MOST_CUTS:
+        if not (is_finite and math.isfinite(gradient)) or self._explosions == _MOST_EXPLOSIONS:
             raise TrainingError(
                 f"the model is no longer finite, or has diverged, by step {step:,}; "
                 "check this site's rows and its loss, or lower the learning rate"
             )
-        if kept == 1 or not self._cuts:
-            self._recent = max(kept * gradient, (1 - _SMOOTHING) * self._recent)
-        if kept * gradient > _DIVERGED * self._first and kept * length > self._first_length / 2:
-            self.has_diverged = True
-        return kept
+        if extent.length < _RESOLVED * size:
+            return 1.0
+        self._watch(extent, size, is_steep=gradient > self._first)
+        usual = max(self._recent or gradient, _ALWAYS_SAFE * self._first)
+        allowed = min(gradient, heuristics.GRADIENT_GROWTH * usual)
+        self._recent = max(allowed, (1 - _SMOOTHING) * self._recent)
+        return (allowed / gradient) ** 2
+
+    def _watch(self, extent: Extent, size: float, *, is_steep: bool) -> None:
+        self._changes += 1
+        self._breadth += max(1 / self._changes, _SMOOTHING) * (extent.breadth - self._breadth)
+        if self._changes <= _EARLY_CHANGES:
+            self._early_size, self._early_breadth = size, self._breadth
+        swings = is_steep and extent.length > size / 5
+        self._has_swollen |= swings and size > _MOST_SWELLING * self._early_size
 
 
 class ForgettingMeter:

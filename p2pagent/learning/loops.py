@@ -11,6 +11,8 @@ from p2pagent.learning.sgd import StochasticGradients
 class Loop:
     """A loop in a thread of its own. `weight` is the site's share, in any unit that all use."""
 
+    batch_share = 0.0  # of the site's rows in a step, if the agent knows that
+
     def __init__(self, hook: OptimizerHook, weight: float = 1.0) -> None:
         self.hook, self.weight, self._seen_steps = hook, weight, 0
 
@@ -34,6 +36,7 @@ class SteppedLoop(Loop):
     ) -> None:
         super().__init__(OptimizerHook(weights, clock), weight)
         self._weights, self._steps, self._has_ended = weights, steps, False
+        self.batch_share = weights.batch_share
 
     def advance(self, now: float, *, may_step: bool) -> bool:
         if not may_step or now < self.deadline(0.0):

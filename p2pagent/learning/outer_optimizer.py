@@ -1,19 +1,20 @@
 """Local SGD's outer optimizer, which turns the sites' mean change m into the common model's move.
 
-It is Nesterov's step, as in DiLoCo (Douillard et al. 2023, arXiv 2311.08105):
+It is Nesterov's step, as in DiLoCo (Douillard et al. 2023, arXiv 2311.08105), at the rate
+1 / (1 + β), so that m counts exactly once in its own move:
 
-    velocity = β velocity + m        move = α (m + β velocity)
+    move = m + β² / (1 + β) velocity        velocity = β velocity + m
 
 Skewed sites pull against each other, so m is much shorter than a site's own change, and momentum
 makes up for that. But momentum on top of lag makes the model swing, and where the sites agree, the
-user's own learning rate is already right. So the run steers the momentum's memory:
+user's own learning rate is nearly right. So the run steers the momentum's memory:
 
-    β / (1 − β) = OUTER_MEMORY × (1 − agreement)³ × interval / lag,  up to LONGEST_MEMORY
+    β / (1 − β) = OUTER_MEMORY × max(1 − agreement, 0.4)³ × interval / lag,  up to LONGEST_MEMORY
 
 The *agreement* is the length of m over that of a typical site's change. The lag counts the steps
-taken on an old model, and the memory of the sites' own optimizer. α falls from 1 to about ½ as β
-rises to its most. Momentum never makes the move longer than a typical site's change, so the move
-also follows a learning rate that drops.
+taken on an old model, and the memory of the sites' own optimizer. Momentum never makes the move
+longer than a typical site's change, so the move also follows a learning rate that drops. Only with
+rows of one kind may it be longer, as the mean then has less noise than a site's own steps.
 """
 
 import numpy as np
@@ -22,6 +23,7 @@ from p2pagent import heuristics
 from p2pagent.arrays import Floats, Singles
 from p2pagent.learning.models.layout import Layout, pieces
 
+_LEAST_DISAGREEMENT = 0.4
 _SMOOTHING = 0.25  # of the agreement, from one sum to the next
 
 
@@ -31,31 +33,28 @@ class OuterOptimizer:
         self._agreement: float | None = None
         self.momentum = 0.0
 
-    def step(self, mean: Singles, typical: float, lag: float, move: Singles) -> None:
-        """Adds to `move`, and overwrites `mean`.
+    def step(self, mean: Singles, typical: float, lag: float, reach: float, move: Singles) -> None:
+        """Adds to `move`.
 
-        `typical` is the length of a site's change in the layout's sample. `lag` is in intervals.
+        `typical` is the length of a site's change in the layout's sample, and the move may be
+        `reach` times as long. `lag` is in intervals.
         """
         sample = mean[self._sample].astype(np.float64)
         self._steer(min(length(sample) / typical, 1.0) if typical else 1.0, lag)
-        momentum, rate = self.momentum, 1 - 0.6 * self.momentum
-        velocity = momentum * self._velocity[self._sample] + sample
-        extra, kept = rate * (sample + momentum * velocity) - sample, 1.0
-        if length(sample + extra) > typical and extra.any():
-            kept = min(max(typical - length(sample), 0.0) / length(extra), 1.0)
+        push, kept = self.momentum**2 / (1 + self.momentum), 1.0
+        extra = push * self._velocity[self._sample].astype(np.float64)
+        if length(sample + extra) > reach * typical and extra.any():
+            kept = min(max(reach * typical - length(sample), 0.0) / length(extra), 1.0)
         for place in pieces(len(mean)):
-            m, v, total = mean[place], self._velocity[place], move[place]
-            v *= momentum
-            v += m
-            if kept < 1:
-                v *= kept
-            total += np.multiply(m, 1 - kept * (1 - rate), out=m)
-            total += np.multiply(v, rate * momentum, out=m)
+            velocity = self._velocity[place]
+            move[place] += mean[place] + kept * push * velocity
+            velocity *= kept * self.momentum
+            velocity += mean[place]
 
     def _steer(self, agreement: float, lag: float) -> None:
         earlier = agreement if self._agreement is None else self._agreement
         self._agreement = earlier + _SMOOTHING * (agreement - earlier)
-        memory = heuristics.OUTER_MEMORY * (1 - self._agreement) ** 3 / lag
+        memory = heuristics.OUTER_MEMORY * max(1 - self._agreement, _LEAST_DISAGREEMENT) ** 3 / lag
         memory = min(memory, heuristics.LONGEST_MEMORY)
         self.momentum = memory / (1 + memory)
 

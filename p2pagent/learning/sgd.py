@@ -29,6 +29,7 @@ class StochasticGradients:
         self._objective, self._random = objective, random
         self._is_adam, self._rate = optimizer == "adam", rate or _USUAL_RATES[optimizer]
         self._batch_size = min(batch_size or _USUAL_BATCH, objective.row_count)
+        self.batch_share = self._batch_size / objective.row_count
         self._order = np.zeros(0, np.int64)  # what is left of this pass over the rows
         self._w = start.astype(np.float64)
         self._mean, self._square, self._steps = np.zeros(len(start)), np.zeros(len(start)), 0

@@ -7,17 +7,18 @@ from p2pagent.learning.outer_optimizer import OuterOptimizer
 LAYOUT = Layout.of([TensorSpec("weights", (4,), is_trained=True)])
 
 
-def moves(means, typicals, lag=1 / 6):
+def moves(means, typicals, lag=1 / 6, reach=1):
     """For mean changes of these lengths, all in one direction."""
     optimizer = OuterOptimizer(LAYOUT)
     for mean, typical in zip(means, typicals, strict=True):
         move = np.zeros(4, np.float32)
-        optimizer.step(np.full(4, mean / 2, np.float32), typical, lag, move)
+        optimizer.step(np.full(4, mean / 2, np.float32), typical, lag, reach, move)
         yield float(np.linalg.norm(move))
 
 
-def test_sites_that_agree_keep_their_own_learning_rate():
+def test_sites_that_agree_move_no_farther_than_their_reach():
     assert list(moves([1] * 20, [1] * 20)) == pytest.approx([1] * 20)
+    assert 1.4 < max(moves([1] * 20, [1] * 20, reach=1.5)) <= 1.5
 
 
 def test_momentum_makes_up_for_sites_that_pull_against_each_other_unless_they_lag():

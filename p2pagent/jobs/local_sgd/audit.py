@@ -128,8 +128,8 @@ def _fault(network: Network, audit: Audit) -> str | None:
         return "no site took a step; join the optimizer that trains the model"
     if audit.diverged:
         return (
-            f"training diverged at {named(audit.diverged)}; lower the learning rate, and start "
-            "again with --fresh"
+            f"training diverged at {named(audit.diverged)}: the weights swing, or most no longer "
+            "move; lower the learning rate, and start again with --fresh"
         )
     if audit.apart:
         return (

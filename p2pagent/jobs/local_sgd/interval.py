@@ -3,7 +3,8 @@
 A site's change differs from the mean change by noise, and by a bias if its rows are of their own
 kind. Sums have to hold the bias in check, while noise cancels just as well later. Only the bias is
 the same in two changes that lie far apart, so their product measures it. The interval grows while
-the bias is a small share of the difference, and that share grows with the interval.
+the bias is a small share of the difference. Rows of one kind have a bias too, as each site draws
+its batches from only some of them. That share grows with the interval, and so does the allowance.
 """
 
 from collections import deque
@@ -13,6 +14,7 @@ from p2pagent.arrays import Floats
 
 _APART = 30  # a site's steps, after which its optimizer has forgotten a batch
 _GROWTH, _SMOOTHING = 1.25, 0.3
+_MOST_SAMPLED = 0.6  # of the difference; the rest must still show rows of another kind
 _LEAST, _INTERVALS_SO_FAR = 3, 5  # So a short run has sums too.
 
 
@@ -43,18 +45,23 @@ class IntervalRule:
         self._bias_share: float | None = None
 
     @property
-    def has_grown(self) -> bool:
-        return self._interval > 2 * heuristics.SHORTEST_INTERVAL
+    def growth(self) -> float:
+        """The interval over the shortest. It stays 1 on skewed rows."""
+        return self._interval / heuristics.SHORTEST_INTERVAL
 
-    def observe(self, mean: Floats, squares: float, product: float, steps: int) -> None:
-        """`squares` and `product` are the means of the sites' own."""
+    def observe(
+        self, mean: Floats, squares: float, product: float, passes: float, steps: int
+    ) -> None:
+        """The three figures are means over the sites. `passes` are over their rows, if known."""
         common, spread = self._history.product(mean, steps), squares - float(mean @ mean)
         if common is None or spread <= 0:
             return
-        share = min(max((product - common) / spread, -1.0), 1.0)
+        sampled = min(passes, _MOST_SAMPLED)
+        share = min(max(((product - common) / spread - sampled) / (1 - sampled), -1.0), 1.0)
         earlier = share if self._bias_share is None else self._bias_share
         self._bias_share = earlier + _SMOOTHING * (share - earlier)
-        factor = _GROWTH if self._bias_share < heuristics.PERSISTENCE else 1 / _GROWTH
+        allowed = heuristics.PERSISTENCE * self.growth**0.5
+        factor = _GROWTH if self._bias_share < allowed else 1 / _GROWTH
         longest = min(self._longest(steps), heuristics.LONGEST_INTERVAL)
         self._interval = max(min(factor * self._interval, longest), heuristics.SHORTEST_INTERVAL)
 
@@ -62,4 +69,5 @@ class IntervalRule:
         return round(min(self._interval, self._longest(steps)))
 
     def _longest(self, steps: int) -> float:
-        return max(steps / self._sites / _INTERVALS_SO_FAR, _LEAST)
+        own = steps / self._sites
+        return max(min(own / _INTERVALS_SO_FAR, heuristics.INTERVAL_GROWTH * own**0.5), _LEAST)

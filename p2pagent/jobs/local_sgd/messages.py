@@ -63,6 +63,7 @@ class Report(NamedTuple):
     buffers_share: float = 0.0
     interval: float = 0.0
     lag: float = 0.0
+    passes: float = 0.0  # over the site's rows in this change, where that is known
     squares: float = 0.0  # of the change
     forgetting: float = 0.0  # at idle sites
     product: float = 0.0  # of the change with an earlier one

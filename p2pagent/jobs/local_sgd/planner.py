@@ -64,11 +64,13 @@ class Planner:
     def _step(self, model: CommonModel, report: Report, mean: Singles) -> None:
         sample = self._layout.sample
         change, squares = mean[sample].astype(np.float64), report.squares / report.share
-        self._intervals.observe(change, squares, report.product / report.share, model.steps)
+        product, passes = report.product / report.share, report.passes / report.share
+        self._intervals.observe(change, squares, product, passes, model.steps)
         ahead = np.subtract(model.weights[sample], model.average[sample], dtype=np.float64)
         self._trend += _SMOOTHING * (_cosine(change, ahead) - self._trend)
         lag = max(report.lag, _LEAST_LAG * report.share) / max(report.interval, report.share)
-        self._optimizer.step(mean, math.sqrt(squares), lag, self._move)
+        reach = min(self._intervals.growth, heuristics.LONGEST_MOVE)
+        self._optimizer.step(mean, math.sqrt(squares), lag, reach, self._move)
 
     def _averaging(self, model: CommonModel) -> float:
         """The average spans the last steps, or fewer while the sites' changes lead away from it."""
@@ -86,11 +88,12 @@ class Planner:
             self._wire_seconds += _SMOOTHING * (report.wire_seconds - self._wire_seconds)
         if report.step_seconds < LARGEST:  # Where all wait for the wire, speed matters less.
             seconds = _ABOUT_AS_QUICK * interval * report.step_seconds + self._wire_seconds / 2
-        wants_moments = own_steps >= self._moments_at and not self._intervals.has_grown
+        is_of_one_kind = self._intervals.growth > 2
+        wants_moments = own_steps >= self._moments_at and not is_of_one_kind
         if wants_moments:
             soon = own_steps + interval
             self._moments_at = min(_MOMENTS_GROWTH * soon, soon + _MOMENTS_EVERY) - interval
-        wants_buffers = self._sums % _BUFFERS_EVERY == 0 or self._intervals.has_grown
+        wants_buffers = self._sums % _BUFFERS_EVERY == 0 or is_of_one_kind
         stage = Stage.HOLD if is_held else Stage.TRAIN
         return Plan(stage, interval, seconds, not report.steps, wants_moments, wants_buffers)
 

@@ -12,7 +12,7 @@ from p2pagent.jobs.local_sgd.change_sum import or_zeros
 from p2pagent.jobs.local_sgd.common_model import CommonModel
 from p2pagent.jobs.local_sgd.interval import ChangeHistory
 from p2pagent.jobs.local_sgd.messages import Plan, Report, Vectors
-from p2pagent.learning.change_checks import ChangeGuard, ForgettingMeter
+from p2pagent.learning.change_checks import ChangeGuard, Extent, ForgettingMeter
 from p2pagent.learning.loops import Loop
 from p2pagent.learning.models.layout import Layout, pieces
 from p2pagent.learning.optimizer_hook import LocalUpdate, SyncSettings, Target
@@ -102,11 +102,12 @@ class Site:
         self._updates += 1
         seconds = min(update.seconds / update.steps, _MOST_GROWTH * self._step_seconds or math.inf)
         self._step_seconds += max(1 / self._updates, _SMOOTHING) * (seconds - self._step_seconds)
-        self.change_length = _distance(update.weights, update.anchor)
-        kept = self._guard.kept_share(update, self.change_length, model.weights, self.hook.steps)
+        extent, had_diverged = Extent.of(update), self._guard.has_diverged
+        kept = self._guard.kept_share(update, extent, model.weights, self.hook.steps)
+        self.change_length = extent.length
         self._has_strayed |= kept < 1
-        if self._guard.has_diverged:
-            self.record = self.record._replace(has_diverged=True)
+        if self._guard.has_diverged != had_diverged:  # Otherwise a checkpoint's verdict stands.
+            self.record = self.record._replace(has_diverged=not had_diverged)
         if plan.moves:
             totals.change = total = or_zeros(totals.change, len(update.weights))
             for place in pieces(len(total)):
@@ -124,6 +125,7 @@ class Site:
             share=share,
             interval=share * steps,
             lag=share * update.lag,
+            passes=share * steps * self.loop.batch_share,
             squares=share * float(change @ change),
             product=share * (self._history.product(change, model.steps) or 0.0),
         )
@@ -131,8 +133,3 @@ class Site:
 
 def _longest_stall(plan: Plan) -> float:
     return 2 * plan.seconds + _JITTER_SECONDS
-
-
-def _distance(a: Singles, b: Singles) -> float:
-    parts = (a[place] - b[place] for place in pieces(len(a)))
-    return math.sqrt(sum(float(part @ part) for part in parts))

@@ -12,11 +12,11 @@ def intervals(bias):
     random, rule, steps = np.random.default_rng(0), IntervalRule(SITES, 1), 0
     histories = [ChangeHistory(SITES) for _ in range(SITES)]
     drifts = bias * random.standard_normal((SITES, SIZE)) + random.standard_normal(SIZE)
-    while steps < 4000 * SITES:
+    while steps < 30_000 * SITES:
         yield steps // SITES, (interval := rule.interval(steps))
         changes = interval * drifts + interval**0.5 * random.standard_normal((SITES, SIZE))
         products = [h.product(c, steps) or 0 for h, c in zip(histories, changes, strict=True)]
-        rule.observe(changes.mean(axis=0), (changes**2).sum() / SITES, np.mean(products), steps)
+        rule.observe(changes.mean(axis=0), (changes**2).sum() / SITES, np.mean(products), 0, steps)
         steps += SITES * interval
 
 
@@ -24,7 +24,7 @@ def intervals(bias):
     ("bias", "least", "most"),
     [
         (0, heuristics.LONGEST_INTERVAL, heuristics.LONGEST_INTERVAL),
-        (0.07, 12, 60),
+        (0.1, 12, 60),
         (1, heuristics.SHORTEST_INTERVAL, heuristics.SHORTEST_INTERVAL),
     ],
 )

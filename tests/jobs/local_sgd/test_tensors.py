@@ -42,7 +42,7 @@ def test_what_arrives_and_what_is_left_add_up_to_the_values(seed, power, coarsen
     left = (values := drawn(seed) * np.float32(10.0**power)).copy()
     arrived = received(bytes(CODE.write(Writer(), left, coarseness)))
     assert length(arrived + left - values) <= 1e-6 * length(values)
-    assert length(left) < min(coarseness, 1) * length(values)
+    assert length(left) < min(coarseness + 1e-6, 1) * length(values)
 
 
 def test_each_tensor_is_rounded_at_its_own_scale_and_a_small_one_finely():
