@@ -30,7 +30,6 @@ class Job:
     graph: str = "petersen"  # or a ring, if there are not ten sites
     step_seconds: float = 0.0  # the least
     slowness: float = 1.0  # of the last site
-    last_steps: int | None = None  # if that takes fewer
     delay: float = 0.0  # the seconds from one site to the next
 
     def network(self) -> dict[str, object]:
@@ -77,7 +76,7 @@ def run(job: Job) -> Run:
 
 def _train(job: Job, site: Site, index: int) -> None:
     is_last, started = index == job.workload.sites - 1, time.monotonic()
-    steps = (is_last and job.last_steps) or job.workload.steps
+    steps = job.workload.steps
     if not (pace := job.step_seconds * (job.slowness if is_last else 1)):
         return site.train(steps)
     for done in range(_PACED_STEPS, steps + 1, _PACED_STEPS):

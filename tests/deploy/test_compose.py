@@ -201,8 +201,8 @@ def test_a_relay_does_not_run_the_users_own_program(tmp_path):
     (script := tmp_path / "train.py").touch()
     assert export("compose", path, tmp_path / "out", "--", "python", str(script)) == 0
     services = document(tmp_path / "out")["services"]
-    assert "train.py" in str(services["a0"]["command"])
-    assert "agent" in services["a1"]["command"] and "train.py" not in str(services["a1"]["command"])
+    assert services["a0"]["command"] == ["-m", "train"]
+    assert "agent" in services["a1"]["command"] and "train" not in services["a1"]["command"]
 
 
 def test_a_users_own_program_serves_metrics_too(tmp_path, capsys):

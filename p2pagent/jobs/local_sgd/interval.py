@@ -11,10 +11,12 @@ from collections import deque
 
 from p2pagent import heuristics
 from p2pagent.arrays import Floats
+from p2pagent.jobs.local_sgd.messages import Report
 
 _APART = 30  # a site's steps, after which its optimizer has forgotten a batch
-_GROWTH, _SMOOTHING = 1.25, 0.3
-_MOST_SAMPLED = 0.6  # of the difference; the rest must still show rows of another kind
+_GROWTH, _SMOOTHING = 1.15, 0.3
+_MOST_SAMPLED = 0.75  # of the difference; the rest must still show rows of another kind
+_ROUNDING = 1e-4
 _LEAST, _INTERVALS_SO_FAR = 3, 5  # So a short run has sums too.
 
 
@@ -25,15 +27,18 @@ class ChangeHistory:
         self._apart = _APART * sites
         self._earlier: deque[tuple[int, Floats]] = deque(maxlen=2 * _APART)
 
-    def product(self, change: Floats, steps: int) -> float | None:
-        """With the latest change that lies far enough back. `steps` are the common model's."""
+    def product(self, change: Floats, interval: float, steps: int) -> float | None:
+        """With the latest change that lies far enough back, scaled to this one's `interval`.
+
+        `steps` are the common model's.
+        """
         earlier, found = self._earlier, None
         while earlier and earlier[0][0] <= steps - self._apart:
             found = earlier.popleft()
         if found is not None:
             earlier.appendleft(found)
-        earlier.append((steps, change))
-        return None if found is None else float(found[1] @ change)
+        earlier.append((steps, change / max(interval, 1)))
+        return None if found is None else interval * float(found[1] @ change)
 
 
 class IntervalRule:
@@ -49,12 +54,13 @@ class IntervalRule:
         """The interval over the shortest. It stays 1 on skewed rows."""
         return self._interval / heuristics.SHORTEST_INTERVAL
 
-    def observe(
-        self, mean: Floats, squares: float, product: float, passes: float, steps: int
-    ) -> None:
-        """The three figures are means over the sites. `passes` are over their rows, if known."""
-        common, spread = self._history.product(mean, steps), squares - float(mean @ mean)
-        if common is None or spread <= 0:
+    def observe(self, mean: Floats, report: Report, steps: int) -> None:
+        interval, squares, product, passes = (
+            each / report.share
+            for each in (report.interval, report.squares, report.product, report.passes)
+        )
+        common, spread = self._history.product(mean, interval, steps), squares - float(mean @ mean)
+        if common is None or spread <= _ROUNDING * squares:  # as when only one site steps
             return
         sampled = min(passes, _MOST_SAMPLED)
         share = min(max(((product - common) / spread - sampled) / (1 - sampled), -1.0), 1.0)

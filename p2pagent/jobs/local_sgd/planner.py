@@ -64,8 +64,7 @@ class Planner:
     def _step(self, model: CommonModel, report: Report, mean: Singles) -> None:
         sample = self._layout.sample
         change, squares = mean[sample].astype(np.float64), report.squares / report.share
-        product, passes = report.product / report.share, report.passes / report.share
-        self._intervals.observe(change, squares, product, passes, model.steps)
+        self._intervals.observe(change, report, model.steps)
         ahead = np.subtract(model.weights[sample], model.average[sample], dtype=np.float64)
         self._trend += _SMOOTHING * (_cosine(change, ahead) - self._trend)
         lag = max(report.lag, _LEAST_LAG * report.share) / max(report.interval, report.share)

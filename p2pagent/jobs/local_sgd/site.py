@@ -127,7 +127,7 @@ class Site:
             lag=share * update.lag,
             passes=share * steps * self.loop.batch_share,
             squares=share * float(change @ change),
-            product=share * (self._history.product(change, model.steps) or 0.0),
+            product=share * (self._history.product(change, steps, model.steps) or 0.0),
         )
 
 

@@ -3,6 +3,7 @@ import pytest
 
 from p2pagent import heuristics
 from p2pagent.jobs.local_sgd.interval import ChangeHistory, IntervalRule
+from p2pagent.jobs.local_sgd.messages import Report
 
 SITES, SIZE = 4, 2000
 
@@ -15,8 +16,10 @@ def intervals(bias):
     while steps < 30_000 * SITES:
         yield steps // SITES, (interval := rule.interval(steps))
         changes = interval * drifts + interval**0.5 * random.standard_normal((SITES, SIZE))
-        products = [h.product(c, steps) or 0 for h, c in zip(histories, changes, strict=True)]
-        rule.observe(changes.mean(axis=0), (changes**2).sum() / SITES, np.mean(products), 0, steps)
+        pairs = zip(histories, changes, strict=True)
+        product = np.mean([history.product(c, interval, steps) or 0 for history, c in pairs])
+        figures = {"interval": interval, "squares": (changes**2).sum() / SITES, "product": product}
+        rule.observe(changes.mean(axis=0), Report(share=1, **figures), steps)
         steps += SITES * interval
 
 
