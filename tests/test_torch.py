@@ -203,7 +203,7 @@ def test_the_signature_is_this():
 def example(tmp_path):
     """The example's network on free ports, and noise with one bright row for each class."""
     random = np.random.default_rng(0)
-    for part, count in (("train", 2000), ("t10k", 200)):
+    for part, count in (("train", 6000), ("t10k", 200)):
         labels = random.integers(0, 10, count, np.uint8)
         images = random.integers(0, 128, (count, 28, 28), np.uint8)
         images[np.arange(count), 2 * labels + 4] = 255

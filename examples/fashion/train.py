@@ -1,4 +1,6 @@
-"""A small CNN on Fashion-MNIST: an ordinary PyTorch script, and one `with` line.
+"""A small CNN on Fashion-MNIST, of which no site has over three classes.
+
+It is an ordinary PyTorch script, and one `with` line.
 
     p2pagent run network.toml -- python train.py
 
@@ -10,7 +12,6 @@ import argparse
 import gzip
 import os
 import sys
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -36,15 +37,16 @@ parser = argparse.ArgumentParser(description="Train one site's copy of the CNN."
 parser.add_argument("--epochs", type=int, default=3)
 arguments = parser.parse_args()
 
-# A real site reads its own rows. Here each draws up to 10,000 of the images, by its name.
+# A real site reads its own rows. Here each takes up to 10,000 images of only its own classes.
+CLASSES = {"north": [0, 1, 2], "east": [3, 4], "south": [5, 6, 7], "west": [8, 9]}
 images, labels = read("train")
-own = torch.Generator().manual_seed(zlib.crc32(os.environ.get("P2PAGENT_NAME", "").encode()))
-rows = torch.randperm(len(labels), generator=own)[:10_000]
+own = CLASSES.get(os.environ.get("P2PAGENT_NAME", ""), range(10))
+rows = torch.isin(labels, torch.tensor(own)).nonzero().flatten()[:10_000]
 
 torch.manual_seed(0)  # Sites that start alike need not send their first weights.
 model = nn.Sequential(
     nn.Conv2d(1, 8, 5, stride=2, padding=2),
-    nn.BatchNorm2d(8),
+    nn.GroupNorm(2, 8),
     nn.ReLU(),
     nn.Conv2d(8, 16, 3, stride=2, padding=1),
     nn.ReLU(),
@@ -54,7 +56,8 @@ model = nn.Sequential(
 )
 optimizer = torch.optim.SGD(model.parameters(), lr=0.01, momentum=0.9)
 
-with p2pagent.torch.join(model, optimizer) as agent:
+# A site counts by its classes here. With rows of one kind, its count of rows would be the weight.
+with p2pagent.torch.join(model, optimizer, weight=len(own)) as agent:
     for _ in range(arguments.epochs):
         for batch in rows[torch.randperm(len(rows))].split(32):
             optimizer.zero_grad()

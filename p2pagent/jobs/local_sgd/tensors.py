@@ -109,23 +109,28 @@ def _round(values: Singles, coarseness: float, integers: Singles) -> int:
 
 
 def _write_ternary(writer: Writer, integers: Singles) -> None:
-    """Five digits of −1, 0 or 1 in a byte, and then the gaps and excesses of the few others."""
+    """Five digits of −1, 0 or 1 in a byte, and then the gaps and excesses of the few others.
+
+    In a block of 2¹⁶ values at this coarseness, a gap fits two bytes, and an excess one.
+    """
     digits = integers.clip(-1, 1)
     places = (digits != integers).nonzero()[0]
     _write_octets(writer, (digits.reshape(-1, len(_POWERS)) @ _POWERS + 121).astype(np.uint8))
-    writer.natural(len(places)).integers(np.diff(places, prepend=-1) - 1)
-    writer.integers(np.abs(integers[places]).astype(np.int64) - 2)
+    gaps, excesses = np.diff(places, prepend=-1) - 1, np.abs(integers[places]) - 2
+    writer.blob(gaps.astype(np.uint8).tobytes())
+    _write_octets(writer, np.concatenate([gaps >> 8, excesses]).astype(np.uint8))
 
 
 def _read_ternary(reader: Reader, count: int) -> tuple[Singles, float]:
     """The integers, and the largest of their magnitudes."""
     integers = _DIGITS.take(_read_octets(reader, -(-count // len(_POWERS))), axis=0).ravel()
-    others = reader.natural(count + 1)
-    gaps, magnitudes = reader.integers(others), np.abs(reader.integers(others)) + 2
-    if gaps.min(initial=0) < 0 or gaps.sum(dtype=np.float64) + others > count:
+    low = np.frombuffer(reader.blob(), np.uint8)
+    high, excesses = _read_octets(reader, 2 * len(low)).astype(np.int64).reshape(2, len(low))
+    places = ((high << 8) + low + 1).cumsum() - 1
+    if places.max(initial=0) >= count:
         raise ProtocolError("a value lies past the end")
-    integers[(gaps + 1).cumsum() - 1] *= magnitudes
-    return integers, float(magnitudes.max(initial=1))
+    integers[places] *= excesses + 2
+    return integers, float(excesses.max(initial=0) + 2)
 
 
 def write_moments(writer: Writer, moments: Singles) -> Writer:

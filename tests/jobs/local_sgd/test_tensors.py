@@ -45,6 +45,14 @@ def test_what_arrives_and_what_is_left_add_up_to_the_values(seed, power, coarsen
     assert length(left) < min(coarseness + 1e-6, 1) * length(values)
 
 
+@pytest.mark.parametrize("place", [30, 30 + 2**16 - 1, -1])
+@pytest.mark.parametrize("coarseness", [1.5, 1.6, 1.7, 2.2])
+def test_a_lone_value_arrives(place, coarseness):
+    (values := np.zeros(LAYOUT.trained_size, np.float32))[place] = -3
+    arrived = received(bytes(CODE.write(Writer(), values.copy(), coarseness)))
+    assert length(arrived - values) < 0.5
+
+
 def test_each_tensor_is_rounded_at_its_own_scale_and_a_small_one_finely():
     (values := drawn())[:30] *= 1e-6
     assert len(bytes(CODE.write(Writer(), left := values.copy(), 2.2))) < 1.25 * len(left) / 8
