@@ -28,17 +28,14 @@ class ChangeHistory:
         self._earlier: deque[tuple[int, Floats]] = deque(maxlen=2 * _APART)
 
     def product(self, change: Floats, interval: float, steps: int) -> float | None:
-        """With the latest change that lies far enough back, scaled to this one's `interval`.
-
-        `steps` are the common model's.
-        """
+        """With one step of the latest change that lies far enough back in the model's `steps`."""
         earlier, found = self._earlier, None
         while earlier and earlier[0][0] <= steps - self._apart:
             found = earlier.popleft()
         if found is not None:
             earlier.appendleft(found)
         earlier.append((steps, change / max(interval, 1)))
-        return None if found is None else interval * float(found[1] @ change)
+        return None if found is None else float(found[1] @ change)
 
 
 class IntervalRule:
@@ -55,11 +52,13 @@ class IntervalRule:
         return self._interval / heuristics.SHORTEST_INTERVAL
 
     def observe(self, mean: Floats, report: Report, steps: int) -> None:
+        """All figures are per step, or else a slower site would seem to have a bias."""
         interval, squares, product, passes = (
             each / report.share
-            for each in (report.interval, report.squares, report.product, report.passes)
+            for each in (report.interval, report.step_squares, report.product, report.passes)
         )
-        common, spread = self._history.product(mean, interval, steps), squares - float(mean @ mean)
+        common = self._history.product(mean, interval, steps)
+        spread = squares - float(mean @ mean) / max(interval, 1)
         if common is None or spread <= _ROUNDING * squares:  # as when only one site steps
             return
         sampled = min(passes, _MOST_SAMPLED)

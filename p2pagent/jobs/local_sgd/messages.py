@@ -65,8 +65,9 @@ class Report(NamedTuple):
     lag: float = 0.0
     passes: float = 0.0  # over the site's rows in this change, where that is known
     squares: float = 0.0  # of the change
+    step_squares: float = 0.0  # the same, over its steps
     forgetting: float = 0.0  # at idle sites
-    product: float = 0.0  # of the change with an earlier one
+    product: float = 0.0  # of the change with one step of an earlier one
 
     def join(self, other: "Report") -> "Report":
         pairs = list(zip(self, other, strict=True))

@@ -118,7 +118,7 @@ class Site:
         return kept * change
 
     def _report(self, update: LocalUpdate, change: Floats, model: CommonModel) -> Report:
-        share, steps = self._share, self._steps_under_way
+        share, steps, squares = self._share, self._steps_under_way, float(change @ change)
         return Report(
             step_seconds=LARGEST if self._is_finished else self._step_seconds,
             steps=steps,
@@ -126,7 +126,8 @@ class Site:
             interval=share * steps,
             lag=share * update.lag,
             passes=share * steps * self.loop.batch_share,
-            squares=share * float(change @ change),
+            squares=share * squares,
+            step_squares=share * squares / steps,
             product=share * (self._history.product(change, steps, model.steps) or 0.0),
         )
 
