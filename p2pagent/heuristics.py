@@ -171,4 +171,4 @@ TENSOR_LEVEL: Annotated[float, Works(1.6, 2.8, "neural")] = 2.2
 # The share of the steps so far over which the saved model is an average.
 TAIL: Annotated[float, Works(0.04, 0.2, "neural")] = 0.1
 # How far the model may move against idle sites, in their own changes times their share.
-MOST_FORGETTING: Annotated[float, Works(0.1, 0.4, "neural")] = 0.2
+MOST_FORGETTING: Annotated[float, Works(0.03, 0.12, "neural")] = 0.07

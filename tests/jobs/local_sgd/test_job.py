@@ -70,9 +70,9 @@ def test_a_run_of_50_steps_gains_from_its_neighbors():
 
 def test_a_relay_passes_the_sums_on():
     problem = neural(graphs.star(5), agents={"a0": {"relay": True}}, steps=300)
-    results = problem.run()
+    results = problem.run(speed_spread=1)
     assert results.pop("a0").status == "agreed"
-    assert one_model(results) > one_model(neural(steps=300).run()) - 0.03
+    assert one_model(results) > one_model(neural(steps=300).run(speed_spread=1)) - 0.01
 
 
 def test_a_sites_share_is_that_of_its_rows():
@@ -252,7 +252,7 @@ def test_sites_that_are_started_again_after_the_end_keep_their_model():
     assert one_model(results) == one_model(problem.run())
 
 
-@pytest.mark.parametrize("seeds", [range(6), pytest.param(range(6, 80), marks=slow)], ids=str)
+@pytest.mark.parametrize("seeds", [range(6), pytest.param([*range(6, 80), 645], marks=slow)])
 def test_whatever_the_network_does_the_sites_hold_one_model(seeds):
     endings = [run_trial(seed) for seed in seeds]
     assert endings.count("agreed") >= len(endings) / 3
