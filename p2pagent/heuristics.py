@@ -162,7 +162,7 @@ MOST_LAG: Annotated[float, Works(0.1, 0.4, "neural")] = 0.2
 OUTER_MEMORY: Annotated[float, Works(6, 20, "neural")] = 12
 # The most of that memory, which is a momentum of 0.9.
 LONGEST_MEMORY: Annotated[float, Works(4, 15, "neural")] = 9
-# The longest move, in a typical site's changes. Only sites with rows of one kind reach it.
+# The longest move, in a typical site's changes. Only sites that are alike reach it.
 LONGEST_MOVE: Annotated[float, Works(1.5, 4, "neural")] = 2.0
 # Of a site's gradient over its recent ones. A change past this is cut, and counts for less.
 GRADIENT_GROWTH: Annotated[float, Works(1.2, 4, "neural")] = 1.4

@@ -86,7 +86,7 @@ def neural(
     rows, labels = blobs(row_count, 1)
     order = np.argsort(labels, kind="stable") if skewed else np.arange(len(labels))
     training = {"optimizer": "sgd", "steps": steps, **sections.pop("training", {})}
-    model = {"l2": 0.0, "options": options or {}}
+    model = {"l2": 0.0, "options": options or {}, **sections.pop("model", {})}
     pairs = graphs.ring(4) if pairs is None else pairs
     table = rows[order], labels[order], f"tests.neural:{net}"
     return problem_of(*table, pairs, model=model, training=training, **sections)

@@ -46,9 +46,9 @@ class LocalSgdAgent(Agent):
         network, training, table = self._network, self._network.training, task.table
         assert training.optimizer is not None
         settings = training.optimizer, training.step_size, training.batch_size
-        random = own_random(network, self.name)
-        weights = StochasticGradients(task.objective, task.start(), *settings, random)
-        share = len(table.targets) if network.model.reduction == "sum" else 1
+        random, mean = own_random(network, self.name), network.model.reduction == "mean"
+        weights = StochasticGradients(task.objective, task.start(), *settings, random, is_mean=mean)
+        share = 1 if mean else len(table.targets)
         return SteppedLoop(weights, network.steps_of(self.name), share, lambda: self._now)
 
     @property

@@ -13,8 +13,8 @@ user's own learning rate is nearly right. So the run steers the momentum's memor
 
 The *agreement* is the length of m over that of a typical site's change. The lag counts the steps
 taken on an old model, and the memory of the sites' own optimizer. Momentum never makes the move
-longer than a typical site's change, so the move also follows a learning rate that drops. Only with
-rows of one kind may it be longer, as the mean then has less noise than a site's own steps.
+longer than a typical site's change, so the move also follows a learning rate that drops. Only sites
+that are alike may have a longer one, as their mean has less noise than a site's own steps.
 """
 
 import numpy as np
@@ -30,8 +30,7 @@ _SMOOTHING = 0.25  # of the agreement, from one sum to the next
 class OuterOptimizer:
     def __init__(self, layout: Layout) -> None:
         self._sample, self._velocity = layout.sample, np.zeros(layout.trained_size, np.float32)
-        self._agreement: float | None = None
-        self.momentum = 0.0
+        self.agreement = self.momentum = 0.0
 
     def step(self, mean: Singles, typical: float, lag: float, reach: float, move: Singles) -> None:
         """Adds to `move`.
@@ -52,9 +51,9 @@ class OuterOptimizer:
             velocity += mean[place]
 
     def _steer(self, agreement: float, lag: float) -> None:
-        earlier = agreement if self._agreement is None else self._agreement
-        self._agreement = earlier + _SMOOTHING * (agreement - earlier)
-        memory = heuristics.OUTER_MEMORY * max(1 - self._agreement, _LEAST_DISAGREEMENT) ** 3 / lag
+        earlier = self.agreement or agreement
+        self.agreement = earlier + _SMOOTHING * (agreement - earlier)
+        memory = heuristics.OUTER_MEMORY * max(1 - self.agreement, _LEAST_DISAGREEMENT) ** 3 / lag
         memory = min(memory, heuristics.LONGEST_MEMORY)
         self.momentum = memory / (1 + memory)
 

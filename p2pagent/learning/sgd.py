@@ -25,7 +25,11 @@ class StochasticGradients:
         rate: float | None,
         batch_size: int | None,
         random: "np.random.Generator",
+        *,
+        is_mean: bool = False,
     ) -> None:
+        """`is_mean` says that the objective already averages over its rows."""
+        self._divisor = 1 if is_mean else objective.row_count
         self._objective, self._random = objective, random
         self._is_adam, self._rate = optimizer == "adam", rate or _USUAL_RATES[optimizer]
         self._batch_size = min(batch_size or _USUAL_BATCH, objective.row_count)
@@ -35,11 +39,10 @@ class StochasticGradients:
         self._mean, self._square, self._steps = np.zeros(len(start)), np.zeros(len(start)), 0
 
     def step(self) -> None:
-        rows = self._objective.row_count
         if len(self._order) < self._batch_size:
-            self._order = self._random.permutation(rows)
+            self._order = self._random.permutation(self._objective.row_count)
         batch, self._order = np.split(self._order, [self._batch_size])
-        move = self._objective.evaluate(self._w, batch)[1] / rows
+        move = self._objective.evaluate(self._w, batch)[1] / self._divisor
         if self._is_adam:
             self._steps += 1
             self._mean += (1 - _MOMENTUM) * (move - self._mean)

@@ -68,7 +68,8 @@ class Planner:
         ahead = np.subtract(model.weights[sample], model.average[sample], dtype=np.float64)
         self._trend += _SMOOTHING * (_cosine(change, ahead) - self._trend)
         lag = max(report.lag, _LEAST_LAG * report.share) / max(report.interval, report.share)
-        reach = min(self._intervals.growth, heuristics.LONGEST_MOVE)
+        alike = max(self._intervals.growth, heuristics.LONGEST_MOVE * self._optimizer.agreement)
+        reach = min(alike, heuristics.LONGEST_MOVE, self._sites)
         self._optimizer.step(mean, math.sqrt(squares), lag, reach, self._move)
 
     def _averaging(self, model: CommonModel) -> float:

@@ -75,6 +75,11 @@ def test_a_relay_passes_the_sums_on():
     assert one_model(results) > one_model(neural(steps=300).run(speed_spread=1)) - 0.01
 
 
+def test_a_mean_over_the_rows_takes_the_same_steps_as_their_sum():
+    summed, mean = (neural(steps=100, model={"reduction": each}).run() for each in ("sum", "mean"))
+    assert one_model(mean) == pytest.approx(one_model(summed), abs=0.01)
+
+
 def test_a_sites_share_is_that_of_its_rows():
     """The small site calls each class by the next one's name."""
     problem = neural(graphs.path(2), steps=300)
