@@ -65,7 +65,9 @@ class Snapshot:
         weights = np.asarray(arrays["weights"], np.float32).ravel()
         average = np.asarray(arrays.get("average", weights), np.float32).ravel()
         counts = tuple(map(int, _checked(arrays["counts"], (5,)))) if "counts" in arrays else ()
-        if not (np.isfinite(weights).all() and np.isfinite(average).all()):
+        if min(iteration, *counts, 0) < 0 or not all(
+            np.isfinite(w).all() for w in (weights, average)
+        ):
             raise ValueError("an array has a value out of range")
         return cls(weights, iteration=iteration, average=average, counts=counts)  # type: ignore[arg-type]
 

@@ -116,8 +116,8 @@ def summarize(
     count = len(network.agents) if network else agent_count(results)
     complete = count == len(present)
     notes += rows_notes(present, complete=complete)
-    if longest := max((result.waited_seconds for result in present), default=0.0):
-        notes.append(f"A site's steps waited up to {longest:.2g} s in all for the network's sums.")
+    if longest := round(max((result.waited_seconds for result in present), default=0.0), 1):
+        notes.append(f"A site's steps waited up to {longest:,} s in all for the network's sums.")
     if relays:
         notes.append(f"Relays, which have no rows to score: {listed(relays)}.")
     caveats = [] if complete or not present else _whose(present, count, elsewhere=elsewhere)
