@@ -24,6 +24,7 @@ from p2pagent.monitoring.forecast import Forecaster
 from p2pagent.monitoring.screen import counted
 from p2pagent.monitoring.status import AgentStatus, current_status, writing_status
 from p2pagent.process.control import peak_memory_bytes
+from p2pagent.process.forks import kept_from_forks
 from p2pagent.results import Recorder, Result
 from p2pagent.runtime.agent_files import AgentFiles, as_failed
 from p2pagent.runtime.checkpoint import Resume
@@ -92,6 +93,7 @@ class Daemon(contextlib.AbstractContextManager["Daemon"]):
             self._transport = resources.enter_context(
                 Transport(network, name, self._agent.frame_limit, secret_key)
             )
+            resources.enter_context(kept_from_forks(self._transport.descriptors))
             self._measure(0.0)
             resources.push(self._status_file)
             self._resources = resources.pop_all()

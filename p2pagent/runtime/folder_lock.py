@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from p2pagent.errors import InputError
+from p2pagent.process.forks import kept_from_forks
 
 _LOCK_FILE = ".lock"
 
@@ -48,7 +49,8 @@ def _lock_folder(folder: Path) -> Iterator[None]:
     try:
         with _refusing_if_held(folder, BlockingIOError):
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        yield
+        with kept_from_forks(lambda: [descriptor]):
+            yield
     finally:
         os.close(descriptor)
 

@@ -30,6 +30,7 @@ class Listener:
         self, context: LinkContext, server: socket.socket, inbound: Collection[str]
     ) -> None:
         self.port: int = server.getsockname()[1]
+        self.descriptor = server.fileno()
         self._context = context
         self._inbound = inbound
         self._current: dict[str, _Connection] = {}

@@ -70,6 +70,10 @@ class TcpConnection:
         return None
 
     @property
+    def descriptor(self) -> int:
+        return self._socket.fileno()
+
+    @property
     def is_open(self) -> bool:
         """Neither end has begun to close."""
         return self._info()[0] == _ESTABLISHED

@@ -75,6 +75,13 @@ class Transport(contextlib.AbstractContextManager["Transport"]):
         """Connections and messages that were turned away before they reached the agent."""
         return self._inbox.refusals
 
+    def descriptors(self) -> list[int]:
+        """Of the listening socket, and of the connections that are known. It takes no lock."""
+        if self._closing.is_set():
+            return []
+        own = [tcp.descriptor for meter in self._meters.values() if (tcp := meter.tcp)]
+        return own if self._listener is None else [self._listener.descriptor, *own]
+
     def start(self, addresses: Mapping[str, Address] | None = None) -> None:
         """Begin to dial. `addresses` take the place of the network file's."""
         name, network = self._context.name, with_addresses(self._network, addresses or {})
