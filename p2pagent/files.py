@@ -24,13 +24,23 @@ def write_atomically(path: Path, content: "bytes | memoryview") -> None:
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once it is whole."""
+    with drafting(path) as draft, draft.open("wb") as file:
+        yield file
+
+
+@contextlib.contextmanager
+def drafting(path: Path) -> Iterator[Path]:
+    """The same, for a library that writes a file by its name."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.draft")
     try:
-        with draft.open("wb") as file:
-            yield file
-            file.flush()
+        draft.touch()
+        mode = draft.stat().st_mode
+        yield draft
+        with draft.open("r+b") as file:
             os.fsync(file.fileno())
+        if draft.stat().st_mode != mode:
+            draft.chmod(mode)
         _replace(draft, path)
     except OSError as error:
         error.filename = str(path)  # The user never heard of the draft.

@@ -11,7 +11,8 @@ Frames may be lost, repeated, reordered or cut off. Whether a neighbor is alive 
 to say, because a transport can answer heartbeats while an agent is deep in a step.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
 from p2pagent.arrays import Floats
@@ -66,6 +67,8 @@ class Progress:
     links: dict[str, LinkProgress]
     threshold: float | None = None  # the disagreement at which a convergence check is due
     waited_seconds: float = 0.0  # for which steps of local SGD have waited for a sum
+    logged: Mapping[str, float] = field(default_factory=dict)  # the user's latest figures
+    curves: Mapping[str, list[tuple[int, float]]] = field(default_factory=dict)  # by step
 
 
 class StateMachine(Protocol):

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from p2pagent.arrays import Floats, Singles
 from p2pagent.jobs.task import Task
+from p2pagent.learning.models.layout import Roles
 from p2pagent.limits import LARGEST
 
 
@@ -20,6 +21,8 @@ class Snapshot:
     is_scaled: bool = False  # for standardized columns, as in a checkpoint of version 1
     average: Singles | None = None  # local SGD's, of its recent weights
     counts: tuple[int, ...] = ()  # of local SGD's steps, for the average and the audit
+    roles: Roles | None = None  # of its tensors
+    best: tuple[Singles, float, int] | None = None  # its best state, the score, and misses since
 
     def rebased(self, source: Task, target: Task) -> "Snapshot":
         """The same state, in other coordinates."""
@@ -41,6 +44,10 @@ class Snapshot:
         arrays["iteration"] = np.array(self.iteration)
         if self.average is not None:
             arrays |= {"average": self.average, "counts": np.array(self.counts, np.int64)}
+        if self.roles is not None:
+            arrays["roles"] = np.array([f"{bits:x}" for bits in self.roles])
+        if self.best is not None:
+            arrays |= {"best": self.best[0], "best_score": np.array(self.best[1:])}
         return arrays | {f"link.{neighbor}": state for neighbor, state in self.links.items()}
 
     @classmethod
@@ -69,7 +76,12 @@ class Snapshot:
             np.isfinite(w).all() for w in (weights, average)
         ):
             raise ValueError("an array has a value out of range")
-        return cls(weights, iteration=iteration, average=average, counts=counts)  # type: ignore[arg-type]
+        roles = Roles(*(int(bits, 16) for bits in arrays["roles"])) if "roles" in arrays else None
+        best = None
+        if "best" in arrays:
+            score, misses = _checked(arrays["best_score"], (2,)).tolist()
+            best = np.asarray(arrays["best"], np.float32).ravel(), score, abs(int(misses))
+        return cls(weights, {}, iteration, False, average, counts, roles, best)  # type: ignore[arg-type]
 
 
 def _checked(array: NDArray[Any], shape: tuple[int, ...]) -> Floats:

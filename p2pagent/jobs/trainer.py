@@ -76,7 +76,7 @@ class Trainer:
         self._network, self._name, self._neighborhood = network, name, neighborhood
         self._identity, self._incarnation, self._method_for = identity, incarnation, method_for
         self.task = self._raw_task = task
-        fits = snapshot is not None and len(snapshot.weights) == task.size
+        fits = snapshot is not None and (snapshot.roles or len(snapshot.weights) == task.size)
         self._saved = snapshot if fits else None
         self.comm = Communicator(network, name, incarnation, neighborhood, self._job, self._interim)
         self._method: Method | None = None

@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 from p2pagent.arrays import Singles
+from p2pagent.learning.models.layout import State
 
 
 class Weights(Protocol):
@@ -27,7 +28,8 @@ class Weights(Protocol):
     def buffers(self) -> Singles:
         """All other tensors, as a new array."""
 
-    def write(self, trained: Singles, buffers: Singles) -> None: ...
+    def write(self, state: State) -> None:
+        """From then on, all vectors have this state's layout."""
 
     def shift(self, source: Singles, target: Singles) -> None:
         """Add target − source to the trained tensors."""
@@ -60,7 +62,7 @@ class Target:
 
     weights: Singles
     sync: SyncSettings
-    buffers: Singles | None = None  # With these, the loop drops its own state and takes this one.
+    anew: State | None = None  # With this, the loop drops its own state.
     moments: tuple[Singles, float] | None = None  # as `set_moments` takes them
 
 
@@ -100,11 +102,12 @@ class OptimizerHook:
 
     def steer(self, target: Target) -> None:
         with self._changed:
-            if target.buffers is not None:
+            if target.anew is not None:
                 self._updates = [_void(each) for each in self._updates]
             if (unread := self._target) is not None:
-                buffers = unread.buffers if target.buffers is None else target.buffers
-                target = replace(target, buffers=buffers, moments=target.moments or unread.moments)
+                anew = target.anew or (unread.anew and unread.anew._replace(trained=target.weights))
+                moments = target.moments or (None if target.anew else unread.moments)
+                target = replace(target, anew=anew, moments=moments)
             self._target, self._steered_at = target, self._clock()
             self._is_under_way, self.is_ready = bool(self._updates), True
             self._changed.notify()
@@ -162,8 +165,8 @@ class OptimizerHook:
             return
         with self._changed:
             target, self._target = self._target, None
-        if target.buffers is not None:
-            self.weights.write(target.weights, target.buffers)
+        if target.anew is not None:
+            self.weights.write(target.anew)
             self._unreported, self._busy_since = 0, self._clock()
         elif self._anchor is not None and self._anchor is not target.weights:
             self.weights.shift(self._anchor, target.weights)
@@ -171,17 +174,22 @@ class OptimizerHook:
             self.weights.set_moments(*target.moments)
         self._anchor, self._sync, self._lag = target.weights, target.sync, self._unreported
 
-    def finish(self) -> None:
-        """The loop has ended, and its last step did not say so."""
-        self.follow()
+    def finish(self, *, is_void: bool = False) -> None:
+        """The loop has ended, and its last step did not say so. Its last steps may not count."""
+        if not is_void:
+            self.follow()
         if self._anchor is not None:
-            self._report(is_last=True)
+            self._report(is_last=True, is_void=is_void)
+
+    def pause(self, seconds: float) -> None:
+        """The loop has spent this long on something other than steps."""
+        self._busy_since += seconds
 
     def fail(self, reason: str) -> None:
         self.failure = reason
         self.wake()
 
-    def _report(self, *, is_last: bool) -> None:
+    def _report(self, *, is_last: bool, is_void: bool = False) -> None:
         assert self._anchor is not None
         weights, sync, now = self.weights, self._sync, self._clock()
         momentum = min(weights.momentum(), 0.999)
@@ -199,12 +207,12 @@ class OptimizerHook:
         self._anchor, self._unreported = update.weights, 0
         self._reported_at = self._busy_since = now
         with self._changed:
-            is_stale = self._target is not None and self._target.buffers is not None
-            self._updates.append(_void(update) if is_stale else update)
+            is_stale = self._target is not None and self._target.anew is not None
+            self._updates.append(_void(update) if is_stale or is_void else update)
             self._is_under_way = True
         self.wake()
 
 
 def _void(update: LocalUpdate) -> LocalUpdate:
-    """The update of a model that the agent has replaced."""
-    return replace(update, anchor=update.weights, steps=0)
+    """The update of a model that has been replaced."""
+    return replace(update, anchor=update.weights, steps=0, buffers=None)

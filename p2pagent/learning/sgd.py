@@ -5,6 +5,7 @@ from typing import Literal
 import numpy as np
 
 from p2pagent.arrays import Floats, Singles
+from p2pagent.learning.models.layout import State
 from p2pagent.learning.objective import Cost
 
 Optimizer = Literal["sgd", "adam"]
@@ -57,8 +58,8 @@ class StochasticGradients:
     def buffers(self) -> Singles:
         return np.zeros(0, np.float32)
 
-    def write(self, trained: Singles, buffers: Singles) -> None:
-        self._w = trained.astype(np.float64)
+    def write(self, state: State) -> None:
+        self._w = state.trained.astype(np.float64)
 
     def shift(self, source: Singles, target: Singles) -> None:
         self._w = self._w - source + target

@@ -4,14 +4,23 @@ import contextlib
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from statistics import fmean
 from typing import TYPE_CHECKING, TextIO
 
 from p2pagent.comm.interface import Event
 from p2pagent.config import Network
+from p2pagent.learning.curves import NETWORK_VALIDATION, VALIDATION
 from p2pagent.monitoring.forecast import combined
 from p2pagent.monitoring.log import progress_text, say
 from p2pagent.monitoring.reporter import Report
-from p2pagent.monitoring.screen import duration, forecast_facts, line_interval, size
+from p2pagent.monitoring.screen import (
+    duration,
+    forecast_facts,
+    line_interval,
+    logged_facts,
+    printable,
+    size,
+)
 from p2pagent.monitoring.status import AgentStatus
 from p2pagent.process.streams import is_behind
 from p2pagent.results import Result
@@ -21,6 +30,7 @@ if TYPE_CHECKING:
 
 _LINES_PER_KIND = 5
 _STARTUP_SECONDS = 2.0
+_VALIDATIONS = VALIDATION, NETWORK_VALIDATION
 
 
 class NetworkProgress:
@@ -58,7 +68,18 @@ class NetworkProgress:
             sum(status.sent_ip_bytes for status in statuses),
         )
         counts = ", ".join(f"{count} {state}" for state, count in states)
-        return f"{duration(self.seconds)}: {counts}; {totals}"
+        facts = ", ".join([totals, *logged_facts(self.logged())])
+        return f"{duration(self.seconds)}: {counts}; {facts}"
+
+    def logged(self) -> dict[str, float]:
+        """The sites' mean of the first figure that they log, and the network's validation."""
+        figures = [status.logged for status in self.statuses.values()]
+        own = (name for each in figures for name in each if name not in _VALIDATIONS)
+        return {
+            name: fmean(values)
+            for name in (next(own, ""), NETWORK_VALIDATION)
+            if (values := [each[name] for each in figures if name in each])
+        }
 
     def outlook(self) -> list[str]:
         """The share done and the time left, going by the agents that are still at work."""
@@ -121,24 +142,29 @@ def table_of(progress: NetworkProgress, height: int) -> "RenderableType":
     from rich.text import Text
 
     table = Table("agent", "state", box=None, pad_edge=False)
-    for heading in ("links up", "steps", "disagreement", "sent", "received"):
-        table.add_column(heading, justify="right")
+    logged = [VALIDATION if name == NETWORK_VALIDATION else name for name in progress.logged()]
+    gap = [printable(name) for name in logged] or ["disagreement"]
+    for heading in ("links up", "steps", *gap, "sent", "received"):
+        table.add_column(Text(heading), justify="right")
     names = list(progress.states)
     outlook = [Text(", ".join(facts))] if (facts := progress.outlook()) else []
     shown = names[: max(height - 4 - len(outlook), 1)]
     for name in shown:
         status = progress.statuses.get(name)
-        table.add_row(Text(name), progress.states[name], *(_cells(status) if status else ()))
+        table.add_row(
+            Text(name), progress.states[name], *(_cells(status, logged) if status else ())
+        )
     rest = [Text(f"and {len(names) - len(shown)} more")] if len(shown) < len(names) else []
     return Group(Text(progress.headline()), *outlook, table, *rest)
 
 
-def _cells(status: AgentStatus) -> tuple[str, ...]:
+def _cells(status: AgentStatus, logged: Sequence[str]) -> tuple[str, ...]:
     links = status.links.values()
+    figures = [f"{status.logged[name]:.4g}" if name in status.logged else "-" for name in logged]
     return (
         f"{sum(link.state == 'up' for link in links)}/{len(links)}",
         f"{status.steps:,}",
-        "-" if status.disagreement is None else f"{status.disagreement:.1e}",
+        *(figures or ["-" if status.disagreement is None else f"{status.disagreement:.1e}"]),
         size(status.sent_ip_bytes),
         size(sum(link.received.ip_bytes for link in links)),
     )

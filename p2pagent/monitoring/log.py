@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import TextIO
 
 from p2pagent.comm.interface import Event
-from p2pagent.monitoring.screen import counted, duration, forecast_facts, size
+from p2pagent.monitoring.screen import counted, duration, forecast_facts, logged_facts, size
 from p2pagent.monitoring.status import AgentStatus
 from p2pagent.process.output_queue import dropped_text
 from p2pagent.results import Result
@@ -43,11 +43,13 @@ class AgentLog:
         self._progress_due, self._steps = status.seconds + _PROGRESS_SECONDS, status.steps
         sent = status.sent_ip_bytes
         totals = progress_text(status.steps, status.disagreement, sent)
+        facts = [*logged_facts(status.logged), *forecast_facts(status.forecast)]
         self.event(
-            Event("progress", ", ".join([totals, *forecast_facts(status.forecast)])),
+            Event("progress", ", ".join([totals, *facts])),
             steps=status.steps,
             disagreement=status.disagreement,
             sent_ip_bytes=sent,
+            **({"logged": status.logged} if status.logged else {}),
             share_done=status.share_done,
             seconds_left=status.seconds_left,
         )

@@ -14,6 +14,7 @@ from p2pagent.comm.transport.addresses import LOOPBACK
 from p2pagent.config import Address
 from p2pagent.errors import InputError
 from p2pagent.monitoring.status import AgentStatus
+from p2pagent.process.forks import kept_from_forks
 
 _Sample = tuple[str, Mapping[str, str], float | None]
 
@@ -24,6 +25,7 @@ _FAMILIES = {
     "disagreement": "How far the agent's model is from its neighbors'.",
     "share_done": "Estimated share of the way to the tolerance, from 0 to 0.99.",
     "seconds_left": "Estimated time to the tolerance.",
+    "logged": "The latest value of a figure that the training loop logs, or of a validation.",
     "refusals_total": "Connections and messages turned away by the transport.",
     "link_up": "1 while the link is up.",
     "link_silence_seconds": "Time since the neighbor's last frame.",
@@ -60,6 +62,8 @@ def _samples(status: AgentStatus) -> Iterator[_Sample]:
     yield "share_done", {}, status.share_done
     yield "seconds_left", {}, status.seconds_left
     yield "refusals_total", {}, status.refusals
+    for name, value in status.logged.items():
+        yield "logged", {"name": name}, value
     for neighbor, link in status.links.items():
         labels = {"neighbor": neighbor}
         silence = None if link.heard_at is None else status.seconds - link.heard_at
@@ -126,7 +130,7 @@ def serving(place: str, current: Callable[[], AgentStatus]) -> Iterator[Event]:
         raise InputError(
             f"--metrics: cannot listen at {place}: {error.strerror}; choose another port"
         ) from None
-    with server:
+    with server, kept_from_forks(lambda: [server.fileno()]):
         threading.Thread(target=server.serve_forever, args=(0.2,), daemon=True).start()
         try:
             real = Address(address.host, server.server_address[1])

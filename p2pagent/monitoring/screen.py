@@ -1,6 +1,7 @@
 """The screen of `p2pagent status`, and counts, durations and sizes as text."""
 
 import time
+from collections.abc import Mapping
 
 from p2pagent.monitoring.forecast import Forecast
 from p2pagent.monitoring.status import AgentStatus, LinkStatus
@@ -17,6 +18,8 @@ def status_screen(status: AgentStatus) -> str:
     if status.refusals:
         facts.append(counted(status.refusals, "refusal"))
     lines = [f"{status.agent}: {', '.join(facts)}"]
+    if status.logged:
+        lines.append(f"  {', '.join(logged_facts(status.logged))}")
     if not status.is_stale and (outlook := forecast_facts(status.forecast)):
         lines.append(f"  {', '.join(outlook)}")
     if status.is_stale:
@@ -49,6 +52,14 @@ def forecast_facts(forecast: Forecast) -> list[str]:
         rounded = f"{max(left, 1):.0f} s" if left < 120 else duration(left)
         facts.append(f"about {rounded} left")
     return facts
+
+
+def logged_facts(logged: Mapping[str, float]) -> list[str]:
+    return [f"{printable(name)} {value:.4g}" for name, value in logged.items()]
+
+
+def printable(name: str) -> str:
+    return name if name.isprintable() else repr(name)
 
 
 def line_interval(seconds: float) -> float:

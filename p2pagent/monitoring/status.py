@@ -52,6 +52,7 @@ class AgentStatus(_Record):
     disagreement: float | None
     share_done: float | None = None  # an estimate, as is `seconds_left`
     seconds_left: float | None = None
+    logged: dict[str, float] = {}  # the latest figures of a user's loop
     refusals: int
     links: dict[str, LinkStatus]
 
@@ -103,6 +104,7 @@ def current_status(
         disagreement=progress.disagreement,
         share_done=forecast.share_done,
         seconds_left=forecast.seconds_left,
+        logged=dict(progress.logged),
         refusals=transport.refusals,
         links=links,
     )

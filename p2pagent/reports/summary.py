@@ -14,6 +14,7 @@ from p2pagent.config.checks import listed
 from p2pagent.data import load_shard
 from p2pagent.data.row_terms import why_dropped
 from p2pagent.errors import InputError
+from p2pagent.learning.curves import NETWORK_VALIDATION
 from p2pagent.monitoring.screen import size
 from p2pagent.monitoring.text_table import aligned
 from p2pagent.reports.pooled import is_affordable, pooled_optimum, tasks_for
@@ -118,6 +119,8 @@ def summarize(
     notes += rows_notes(present, complete=complete)
     if longest := round(max((result.waited_seconds for result in present), default=0.0), 1):
         notes.append(f"A site's steps waited up to {longest:,} s in all for the network's sums.")
+    if points := next(filter(None, (r.curves.get(NETWORK_VALIDATION) for r in present)), None):
+        notes.append(f"The last validation, as the sites' weighted mean: {points[-1][1]:.4g}.")
     if relays:
         notes.append(f"Relays, which have no rows to score: {listed(relays)}.")
     caveats = [] if complete or not present else _whose(present, count, elsewhere=elsewhere)

@@ -150,6 +150,7 @@ class Recorder:
             seconds=self._seconds,
             training_seconds=self._seconds - first_step_at,
             waited_seconds=progress.waited_seconds,
+            curves=dict(progress.curves),
             resumed=self._resumed,
             bad_frames=sum(link.bad_frames for link in progress.links.values()),
             wire=wire,

@@ -113,3 +113,4 @@ class Result(Record):
     bad_frames: int = 0
     wire: Wire
     history: list[Sample] = []
+    curves: dict[str, list[tuple[int, float]]] = {}  # what a program logged, as steps and values

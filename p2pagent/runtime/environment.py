@@ -11,6 +11,7 @@ from p2pagent.runtime.launcher import localized
 NETWORK, NAME, OUT = "P2PAGENT_NETWORK", "P2PAGENT_NAME", "P2PAGENT_OUT"
 DATA = "P2PAGENT_DATA"  # the agent's `data`, for the program to read
 METRICS = "P2PAGENT_METRICS"
+STOPPED_EXIT_CODE = "P2PAGENT_STOPPED_EXIT_CODE"  # as `agent --stopped-exit-code`
 _LAUNCH = "P2PAGENT_LAUNCH"
 
 

@@ -4,25 +4,27 @@ import contextlib
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from types import TracebackType
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, SupportsFloat
 
 import numpy as np
 
-from p2pagent.arrays import Singles
+from p2pagent.arrays import Floats
 from p2pagent.comm.interface import Event
 from p2pagent.comm.transport.addresses import check_ports
 from p2pagent.comm.transport.keys import read_secret_key
 from p2pagent.config import Network
 from p2pagent.data import Shard, Table
 from p2pagent.errors import InputError
-from p2pagent.files import set_aside, write_atomically
+from p2pagent.files import drafting, set_aside
 from p2pagent.jobs.local_sgd_agent import ProgramAgent
-from p2pagent.learning.loops import Loop
-from p2pagent.learning.models.layout import Layout
+from p2pagent.learning.curves import NETWORK_VALIDATION, VALIDATION
+from p2pagent.learning.loops import Loop, Tensors
+from p2pagent.learning.models.layout import State
 from p2pagent.learning.optimizer_hook import OptimizerHook, Weights
+from p2pagent.learning.validation import Validator
 from p2pagent.monitoring.log import AgentLog
 from p2pagent.process.control import STOPPED_EXIT_CODE, allow_many_descriptors, stopping_on_signals
 from p2pagent.results import Result
@@ -36,13 +38,17 @@ _LOOK_SECONDS = 0.01
 class ExternalModel(Weights, Protocol):
     """A framework's model and optimizer."""
 
-    layout: Layout
+    @property
+    def tensors(self) -> Tensors: ...
 
     def calling(self, after_step: Callable[[], None]) -> contextlib.AbstractContextManager[object]:
         """Meanwhile, the optimizer calls this after each of its steps."""
 
-    def serialized(self, state: Singles) -> bytes:
-        """The state in the safetensors format. Safe in any thread."""
+    def save(self, state: State, exact: Mapping[int, Floats], path: Path) -> None:
+        """Write the model with this state, and these buffers outside it. Safe in any thread."""
+
+    def end_with(self, state: State, exact: Mapping[int, Floats]) -> None:
+        """Take the same for good."""
 
 
 class JoinError(InputError, SystemExit):
@@ -64,7 +70,7 @@ def reporting_bad_input() -> Iterator[None]:
         raise JoinError(str(error)) from None
 
 
-class _Ended(BaseException):
+class Ended(BaseException):
     """Leaves the user's loop, once the agent has an outcome."""
 
 
@@ -76,6 +82,7 @@ class Session:
     """
 
     result: Result
+    leaves_block = True  # Otherwise only `should_stop` says that the agent has ended.
 
     def __init__(
         self,
@@ -86,7 +93,15 @@ class Session:
         *,
         fresh: bool,
         weight: float = 1.0,
+        score: Callable[[State], float] | None = None,
+        patience: int | None = None,
     ) -> None:
+        if patience is not None and (type(patience) is not int or not 0 < patience < 2**31):
+            raise InputError(
+                f"patience: found {patience!r}; give a count of validations, such as 3"
+            )
+        if patience and score is None:
+            raise InputError("patience: it counts validations, so pass `validate` too")
         if isinstance(weight, str) or not (np.ndim(weight) == 0 and 1e-9 <= (weight or 0) <= 1e15):
             raise InputError(
                 f"weight: found {weight!r}; give a number from 1e-9 to 1e15, such as this site's "
@@ -102,12 +117,24 @@ class Session:
         self.name, self._network, self._out, self._model = name, network, out, model
         self._is_fresh = fresh or bool(launch and launch.fresh)
         self._hook, self._log = OptimizerHook(model), AgentLog(name, sys.stderr, as_json=False)
-        self._loop, self._is_signaled = Loop(self._hook, float(weight)), False
+        validator = Validator(self._hook, score, patience or 0) if score else None
+        self._loop = Loop(self._hook, model.tensors, float(weight), validator)
+        self._is_signaled = False
 
     @property
     def steps(self) -> int:
         """The optimizer's steps in this run, with those before a restart."""
         return self._hook.steps
+
+    @property
+    def should_stop(self) -> bool:
+        """Whether `patience` has run out, or the agent has ended."""
+        return self._loop.has_stalled or self._agent.outcome is not None
+
+    def log(self, **values: SupportsFloat) -> None:
+        """Note figures such as the loss, for the status, the metrics and the report."""
+        with reporting_bad_input():
+            self._loop.curves.note(self.steps, {n: _number(n, each) for n, each in values.items()})
 
     def __enter__(self) -> Self:
         with reporting_bad_input(), contextlib.ExitStack() as resources:
@@ -125,7 +152,7 @@ class Session:
 
     def _make_daemon(self) -> Daemon:
         allow_many_descriptors()
-        tensors = self._model.layout.descriptions
+        tensors = self._descriptions()
         daemon = Daemon(
             self._network,
             self.name,
@@ -142,8 +169,12 @@ class Session:
         self._hook.wake = daemon.wake
         return daemon
 
+    def _descriptions(self) -> tuple[str, ...]:
+        """The tensors, as a checkpoint knows them."""
+        return self._model.tensors.catalog.descriptions
+
     def _make_agent(self, *arguments: Any) -> ProgramAgent:
-        self._agent = ProgramAgent(*arguments, layout=self._model.layout, loop=self._loop)
+        self._agent = ProgramAgent(*arguments, loop=self._loop)
         return self._agent
 
     def _report(self, event: Event) -> None:
@@ -164,7 +195,7 @@ class Session:
         elif self.result.exit_code == 2:
             raise InputError(self.result.reason)
         elif self._is_signaled:
-            raise SystemExit(STOPPED_EXIT_CODE)
+            raise _stopped()
 
     def _run(self) -> None:
         try:
@@ -180,13 +211,36 @@ class Session:
         """Ahead of the result, which says that it is there."""
         self._hook.release()
         if (state := self._agent.model) is not None:
-            write_atomically(self._out / self.name / MODEL_FILE, self._model.serialized(state))
+            with drafting(self._out / self.name / MODEL_FILE) as draft:
+                self._model.save(state, self._agent.exact_buffers, draft)
 
     def _after_step(self) -> None:
+        if not self._step() and self.leaves_block:
+            raise Ended
+
+    def _step(self) -> bool:
+        """Returns whether the run goes on."""
         if self._agent.outcome is not None:
-            raise _Ended
+            return False
         self._hook.stepped()
         self._hook.wait()
+        self._validate()
+        return True
+
+    def _validate(self) -> None:
+        if self._loop.validator and self._loop.validator.is_asked:
+            with reporting_bad_input():
+                if (score := self._loop.validator.serve()) is not None:
+                    self._loop.curves.note(self.steps, {VALIDATION: score})
+
+    def _finish(self) -> None:
+        """The loop has come to its end."""
+        self._hook.finish()
+
+    def _conclude(self) -> None:
+        """The agent has its result."""
+        if (state := self._agent.model) is not None:
+            self._model.end_with(state, self._agent.exact_buffers)
 
     def __exit__(
         self,
@@ -195,18 +249,46 @@ class Session:
         traceback: TracebackType | None,
     ) -> bool:
         with self._resources:
-            if error is None:
-                self._hook.finish()
-            elif isinstance(error, Exception):
-                self._hook.fail(f"the training loop raised {error!r}; correct it")
-            elif not isinstance(error, _Ended):
-                self._daemon.stop()
-            while self._thread.is_alive():  # In short waits, as Windows takes no signal in one.
-                self._thread.join(50 * _LOOK_SECONDS)
-        if (state := self._agent.model) is not None:
-            self._model.write(*np.split(state, [self._model.layout.trained_size]))
+            try:
+                if error is None:
+                    self._finish()
+                    self._await_agent(self._validate)
+            except BaseException as late:
+                error = late
+                raise
+            finally:
+                self._close(error)
+        if self._is_signaled and self.result.status == "stopped":
+            raise _stopped()
+        return isinstance(error, Ended)
+
+    def _close(self, error: BaseException | None) -> None:
+        if isinstance(error, Exception):
+            cause = str(error) if isinstance(error, JoinError) else None
+            self._hook.fail(cause or f"the training loop raised {error!r}; correct it")
+        elif error is not None and not isinstance(error, Ended):
+            self._daemon.stop()
+        self._await_agent(lambda: None)
+        self._conclude()
         if self._launch is None:
             self._log.result(self.result)
-        if self._is_signaled and self.result.status == "stopped":
-            raise SystemExit(STOPPED_EXIT_CODE)
-        return isinstance(error, _Ended)
+
+    def _await_agent(self, meanwhile: Callable[[], None]) -> None:
+        """In short waits, as Windows takes no signal in one."""
+        while self._thread.is_alive():
+            meanwhile()
+            self._thread.join(_LOOK_SECONDS)
+
+
+def _stopped() -> SystemExit:
+    code = os.environ.get(environment.STOPPED_EXIT_CODE, "")
+    return SystemExit(int(code) if code.isdecimal() else STOPPED_EXIT_CODE)
+
+
+def _number(name: str, value: Any) -> float:
+    if name in (VALIDATION, NETWORK_VALIDATION):
+        raise InputError(f"log: the scores of `validate` are called {name}; choose another name")
+    try:
+        return float(value.item() if hasattr(value, "item") else value)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"log: {name} is {value!r:.60}; give one number") from None

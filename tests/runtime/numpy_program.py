@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from p2pagent.api.inputs import load_network
+from p2pagent.learning.loops import Tensors
 from p2pagent.learning.models.layout import Layout, TensorSpec
 from p2pagent.learning.sgd import StochasticGradients
 from p2pagent.runtime.session import Session, reporting_bad_input
@@ -29,7 +30,7 @@ class Model(StochasticGradients):
     def __init__(self, rows):
         width = rows.shape[1]
         super().__init__(Squares(rows), np.zeros(width), "sgd", 0.02, 8, np.random.default_rng(0))
-        self.layout = Layout.of([TensorSpec("center", (width,), is_trained=True)])
+        self.tensors = Tensors(Layout.of([TensorSpec("center", (width,), is_trained=True)]))
 
     def step(self):
         super().step()
@@ -39,8 +40,11 @@ class Model(StochasticGradients):
         self._after_step = after_step
         return contextlib.nullcontext()
 
-    def serialized(self, state):
-        return state.tobytes()
+    def save(self, state, exact, path):
+        path.write_bytes(state.trained.tobytes())
+
+    def end_with(self, state, exact):
+        self.write(state)
 
 
 def rows_of(name, width=5):

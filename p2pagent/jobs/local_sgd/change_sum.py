@@ -55,12 +55,16 @@ class ChangeSum(Aggregate[Report, OuterStep]):
 
     def write_result(self, writer: Writer, result: OuterStep) -> Writer:
         result.plan.write(writer).natural(result.steps).real(result.averaging)
+        writer.natural(result.score is not None)
+        if result.score is not None:
+            writer.real(result.score)
         return self._write(writer, result.vectors, _DOWN * self._level)
 
     def read_result(self, reader: Reader) -> OuterStep:
         step = OuterStep(Plan.read(reader), reader.natural(2**44), reader.real(), Vectors())
         if not 0 <= step.averaging <= 1:
             raise ProtocolError("a share is out of range")
+        step.score = reader.real() if reader.natural(2) else None
         self._add(reader, step.vectors)
         return step
 

@@ -9,7 +9,8 @@ fault cuts short has reached only some of them. So each new tree begins like thi
 """
 
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,30 +23,45 @@ from p2pagent.comm.neighborhood import Neighborhood
 from p2pagent.config import Graph
 from p2pagent.errors import ProtocolError
 from p2pagent.jobs.identity import DIGEST_BYTES
+from p2pagent.jobs.local_sgd.census import read_roles, write_roles
 from p2pagent.jobs.local_sgd.messages import Vectors
 from p2pagent.jobs.local_sgd.tensors import LARGEST_SINGLE
-from p2pagent.learning.models.layout import Layout, pieces
+from p2pagent.learning.models.layout import Layout, State, pieces
+
+
+class Best(NamedTuple):
+    """The state with the lowest score so far."""
+
+    state: State
+    score: float
+    misses: int = 0  # the validations since
 
 
 @dataclass(frozen=True)
 class CommonModel:
     """No array is ever changed in place."""
 
+    layout: Layout
     weights: Singles  # that the sites train from
     average: Singles  # of the recent weights, in which their noise cancels; this one is saved
     buffers: Singles
     steps: int = 0  # of all sites together
     averaged_steps: int = 0  # as of the last weights in the average
+    best: Best | None = None
+
+    @classmethod
+    def of(cls, state: State, steps: int = 0) -> "CommonModel":
+        return cls(state.layout, state.trained, state.trained, state.buffers, steps, steps)
 
     @property
-    def state(self) -> Singles:
-        """The model that is saved."""
-        return np.concatenate([self.average, self.buffers]) if len(self.buffers) else self.average
+    def state(self) -> State:
+        """The model that is validated and saved."""
+        return State(self.layout, self.average, self.buffers)
 
     @cached_property
     def digest(self) -> bytes:
-        digest = hashlib.sha256(bytes(Writer().natural(self.steps).natural(self.averaged_steps)))
-        for values in (self.weights, self.average, self.buffers):
+        digest = hashlib.sha256(self._head())
+        for values in (*self._arrays(), self.average):
             digest.update(values.astype("<f4", copy=False).data)
         return digest.digest()[:DIGEST_BYTES]
 
@@ -55,13 +71,30 @@ class CommonModel:
         It takes over the arrays of `result`.
         """
         move, buffers = result.change, result.buffers
-        return CommonModel(
-            self.weights if move is None else np.add(move, self.weights, out=move),
-            self._averaged(averaging),
-            self.buffers if buffers is None else np.add(buffers, self.buffers, out=buffers),
-            self.steps + steps,
-            self.steps if averaging else self.averaged_steps,
+        return replace(
+            self,
+            weights=self.weights if move is None else np.add(move, self.weights, out=move),
+            average=self._averaged(averaging),
+            buffers=self.buffers if buffers is None else np.add(buffers, self.buffers, out=buffers),
+            steps=self.steps + steps,
+            averaged_steps=self.steps if averaging else self.averaged_steps,
         )
+
+    def compared(self, candidate: Best) -> "CommonModel":
+        if (best := self.best) is None or candidate.score < best.score:
+            return replace(self, best=candidate)
+        return replace(self, best=best._replace(misses=best.misses + 1))
+
+    def at_best(self) -> "CommonModel":
+        if self.best is None:
+            return self
+        return replace(CommonModel.of(self.best.state, self.steps), best=self.best)
+
+    def widened(self, layout: Layout, values_of: Callable[[str], Singles]) -> "CommonModel":
+        weights = self.state._replace(trained=self.weights).widened(layout, values_of).trained
+        _, average, buffers = self.state.widened(layout, values_of)
+        best = self.best and self.best._replace(state=self.best.state.widened(layout, values_of))
+        return CommonModel(layout, weights, average, buffers, self.steps, self.averaged_steps, best)
 
     def _averaged(self, share: float) -> Singles:
         if share in (0, 1):
@@ -73,20 +106,41 @@ class CommonModel:
             part += self.average[place]
         return average
 
+    def _head(self) -> bytes:
+        writer = write_roles(Writer(), self.layout.roles).natural(self.steps)
+        writer.natural(self.averaged_steps).natural(self.best.misses + 1 if self.best else 0)
+        return bytes(writer.real(self.best.score) if self.best else writer)
+
+    def _arrays(self) -> list[Singles]:
+        return [self.weights, self.buffers, *(self.best.state[1:] if self.best else ())]
+
     def encode(self) -> bytes:
-        parts = [self.weights, self.buffers, *[self.average] * (self.average is not self.weights)]
-        head = Writer().raw(self.digest).natural(self.steps).natural(self.averaged_steps)
-        return b"".join([bytes(head), *(each.astype("<f4", copy=False).data for each in parts)])
+        arrays = [*self._arrays(), *[self.average] * (self.average is not self.weights)]
+        return joined(self.digest + self._head(), arrays)
 
     @classmethod
-    def decode(cls, body: bytes, layout: Layout) -> "CommonModel":
-        reader, size = Reader(body), layout.trained_size
-        digest, steps, averaged = reader.raw(DIGEST_BYTES), reader.natural(2**53), reader.natural()
-        weights, buffers = read_singles(reader, size), read_singles(reader, layout.size - size)
-        average = read_singles(reader, size) if reader.remaining else weights
-        if (model := cls(weights, average, buffers, steps, averaged)).digest != digest:
+    def decode(cls, body: bytes, catalog: Layout) -> "CommonModel":
+        reader = Reader(body)
+        digest, layout = reader.raw(DIGEST_BYTES), catalog.part(read_roles(reader, catalog))
+        steps, averaged, tries = reader.natural(2**53), reader.natural(), reader.natural()
+        score = reader.real() if tries else 0.0
+        _, weights, buffers = read_state(reader, layout)
+        best = Best(read_state(reader, layout), score, tries - 1) if tries else None
+        average = read_singles(reader, layout.trained_size) if reader.remaining else weights
+        if (
+            model := cls(layout, weights, average, buffers, steps, averaged, best)
+        ).digest != digest:
             raise ProtocolError("a model that is damaged")
         return model
+
+
+def joined(head: bytes, arrays: Iterable[Singles]) -> bytes:
+    return b"".join([head, *(each.astype("<f4", copy=False).data for each in arrays)])
+
+
+def read_state(reader: Reader, layout: Layout) -> State:
+    size = layout.trained_size
+    return State(layout, read_singles(reader, size), read_singles(reader, layout.size - size))
 
 
 def read_singles(reader: Reader, count: int) -> Singles:
@@ -134,14 +188,16 @@ class Agents(Total[int]):
 class ModelExchange:
     """One agent's part in bringing all copies of the model to the newest."""
 
-    def __init__(self, graph: Graph, name: str, neighborhood: Neighborhood, layout: Layout) -> None:
+    def __init__(
+        self, graph: Graph, name: str, neighborhood: Neighborhood, catalog: Layout
+    ) -> None:
         self._graph, self._name, self._neighborhood = graph, name, neighborhood
-        self._layout = layout
+        self._catalog = catalog
         self._received: dict[str, CommonModel] = {}
         self.sum_seconds = 0.0  # that the last small sum took
 
     def receive(self, neighbor: str, body: bytes) -> None:
-        self._received[neighbor] = CommonModel.decode(body, self._layout)
+        self._received[neighbor] = CommonModel.decode(body, self._catalog)
 
     def forget(self, neighbor: str) -> None:
         self._received.pop(neighbor, None)

@@ -13,7 +13,7 @@ from p2pagent.arrays import Floats, Singles
 from p2pagent.jobs.local_sgd.common_model import CommonModel
 from p2pagent.jobs.local_sgd.interval import IntervalRule
 from p2pagent.jobs.local_sgd.messages import OuterStep, Plan, Report, Stage, Vectors
-from p2pagent.learning.models.layout import Layout
+from p2pagent.jobs.local_sgd.validation_rounds import ValidationRounds
 from p2pagent.learning.outer_optimizer import OuterOptimizer, length
 from p2pagent.limits import LARGEST
 
@@ -27,13 +27,15 @@ _SMOOTHING = 0.25
 class Planner:
     def __init__(
         self,
-        layout: Layout,
         sites: int,
         plan: Plan,
         interval: int | None,
         model: Callable[[], CommonModel],
+        *,
+        validates: bool,
     ) -> None:
         """`interval` is the user's, if there is one."""
+        layout, self._rounds = model().layout, ValidationRounds(model().steps / sites, validates)
         self._layout, self._sites, self._plan, self._model = layout, sites, plan, model
         self._given_interval, self._intervals = interval, IntervalRule(sites, plan.interval)
         self._optimizer = OuterOptimizer(layout)
@@ -58,8 +60,9 @@ class Planner:
             steps, averaging, means.change = int(report.steps), self._averaging(model), self._move
         self._sums += 1
         self._recent_steps = max(self._recent_steps / 2, steps)
+        score = self._rounds.observe(report)
         self._plan = self._next_plan(report, model.steps + steps, is_held=forgets)
-        return OuterStep(self._plan, steps, averaging, means)
+        return OuterStep(self._plan, steps, averaging, means, score)
 
     def _step(self, model: CommonModel, report: Report, mean: Singles) -> None:
         sample = self._layout.sample
@@ -79,10 +82,12 @@ class Planner:
 
     def _next_plan(self, report: Report, steps: int, *, is_held: bool) -> Plan:
         earlier, own_steps = self._plan, steps / self._sites
+        if report.widening:
+            return Plan(Stage.WIDEN, earlier.interval, earlier.seconds, is_idle=False)
         if not report.training:
-            return earlier._replace(
-                stage=self._ending(steps, is_held=is_held), is_idle=False, wants_buffers=True
-            )
+            stage = self._ending(steps, is_held=is_held)
+            validates = stage == Stage.VALIDATE and self._rounds.begin_last()
+            return Plan(stage, *earlier[1:3], False, False, stage <= Stage.LAST, validates)
         interval, seconds = self._given_interval or self._intervals.interval(steps), earlier.seconds
         if report.wire_seconds < LARGEST:
             self._wire_seconds += _SMOOTHING * (report.wire_seconds - self._wire_seconds)
@@ -95,14 +100,15 @@ class Planner:
             self._moments_at = min(_MOMENTS_GROWTH * soon, soon + _MOMENTS_EVERY) - interval
         wants_buffers = self._sums % _BUFFERS_EVERY == 0 or is_of_one_kind
         stage = Stage.HOLD if is_held else Stage.TRAIN
-        return Plan(stage, interval, seconds, not report.steps, wants_moments, wants_buffers)
+        wishes = wants_moments, wants_buffers, self._rounds.begin_if_due(own_steps)
+        return Plan(stage, interval, seconds, not report.steps, *wishes)
 
     def _ending(self, steps: int, *, is_held: bool) -> Stage:
         """The last sums' rounding matters only if they held much of the run."""
-        if self._plan.stage >= Stage.FLUSH:
-            return Stage(self._plan.stage + 1)
+        if self._plan.stage >= Stage.LAST:
+            return Stage.DONE if self._rounds.are_over else Stage.VALIDATE
         matters = self._recent_steps > heuristics.TAIL * steps and not is_held
-        return Stage.FLUSH if matters else Stage.LAST
+        return Stage.FLUSH if matters and self._plan.stage != Stage.FLUSH else Stage.LAST
 
 
 def _mean(total: Singles | None, share: float) -> Singles | None:

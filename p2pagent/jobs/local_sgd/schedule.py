@@ -4,17 +4,17 @@ import math
 
 import numpy as np
 
-from p2pagent.arrays import Floats
+from p2pagent.arrays import Floats, Singles
 from p2pagent.comm import Kind, Message
 from p2pagent.comm.neighborhood import Neighborhood
 from p2pagent.config import Network
 from p2pagent.errors import ProtocolError
 from p2pagent.jobs.local_sgd.audit import SiteRecord
-from p2pagent.jobs.local_sgd.common_model import CommonModel, ModelExchange
+from p2pagent.jobs.local_sgd.common_model import Best, CommonModel, ModelExchange
 from p2pagent.jobs.local_sgd.site import Site
 from p2pagent.jobs.snapshot import Snapshot
 from p2pagent.learning.loops import Loop
-from p2pagent.learning.models.layout import Layout
+from p2pagent.learning.models.layout import Layout, State
 
 
 class LocalSgdSchedule:
@@ -27,42 +27,48 @@ class LocalSgdSchedule:
         network: Network,
         name: str,
         neighborhood: Neighborhood,
-        layout: Layout,
+        catalog: Layout,
         loop: Loop | None,
         saved: Snapshot | None,
     ) -> None:
-        self.layout = layout
-        self.site = Site(loop, layout, network.local_sgd) if loop else None
-        self.exchange = ModelExchange(network.graph, name, neighborhood, layout)
+        self.catalog, self.report = catalog, neighborhood.report
+        self.site = Site(loop, network.local_sgd) if loop else None
+        self.exchange = ModelExchange(network.graph, name, neighborhood, catalog)
         self.common: CommonModel | None = None
         if self.site and saved:
             self._resume(self.site, saved)
-        elif loop is not None:
-            weights = loop.hook.weights.trained()
-            self.common = CommonModel(weights, weights, loop.hook.weights.buffers())
+        if loop is not None and self.common is None:
+            layout, weights = catalog.part(loop.tensors.roles), loop.hook.weights
+            self.common = CommonModel.of(State(layout, weights.trained(), weights.buffers()))
 
     def _resume(self, site: Site, saved: Snapshot) -> None:
-        """A checkpoint of version 2 has only a site's own weights and steps."""
-        size, own_steps = self.layout.trained_size, saved.iteration
-        weights, buffers = np.split(np.asarray(saved.weights, np.float32), [size])
-        average = weights if saved.average is None else saved.average[:size]
-        steps, averaged, used, squares, diverged = saved.counts or (own_steps,) * 3 + (0, 0)
-        self.common = CommonModel(weights, average, buffers, steps, averaged)
-        site.hook.steps, site.record = own_steps, SiteRecord(used, squares, bool(diverged))
+        """A checkpoint of version 2 has only a site's own steps, and all of its tensors."""
+        layout, own_steps = self.catalog.part(saved.roles), saved.iteration
+        _, weights, buffers = State.of(layout, np.asarray(saved.weights, np.float32))
+        average = weights if saved.average is None else saved.average[: len(weights)]
+        best = saved.best and Best(State.of(layout, saved.best[0]), *saved.best[1:])
+        sizes = {len(saved.weights), len(average) + len(buffers), *map(len, (saved.best or ())[:1])}
+        if sizes == {layout.size}:
+            steps, averaged, used, squares, diverged = saved.counts or (own_steps,) * 3 + (0, 0)
+            self.common = CommonModel(layout, weights, average, buffers, steps, averaged, best)
+            site.hook.steps, site.record = own_steps, SiteRecord(used, squares, bool(diverged))
 
     def snapshot(self) -> Snapshot:
-        model = self.common
+        model, site = self.common, self.site
         assert model is not None
-        site, buffers = self.site, model.buffers
-        weights = np.concatenate([model.weights, buffers]) if len(buffers) else model.weights
-        counts = model.steps, model.averaged_steps, *(site.record if site else SiteRecord())
-        steps = site.hook.steps if site else 0
-        return Snapshot(weights, iteration=steps, average=model.average, counts=counts)  # type: ignore[arg-type]
+        return Snapshot(
+            _whole(model.weights, model.buffers),  # type: ignore[arg-type]
+            iteration=site.hook.steps if site else 0,
+            average=model.average,
+            counts=(model.steps, model.averaged_steps, *(site.record if site else SiteRecord())),
+            roles=model.layout.roles,
+            best=model.best and (_whole(*model.best.state[1:]), *model.best[1:]),
+        )
 
     @property
     def vector(self) -> Floats:
         if self.common is None:
-            return np.zeros(self.layout.trained_size)
+            return np.zeros(self.catalog.trained_size)
         return self.common.average  # type: ignore[return-value]
 
     @property
@@ -90,3 +96,7 @@ class LocalSgdSchedule:
 
     def deadline(self, next_step_at: float) -> float:
         return self.site.loop.deadline(next_step_at) if self.site else math.inf
+
+
+def _whole(trained: Singles, buffers: Singles) -> Singles:
+    return np.concatenate([trained, buffers]) if len(buffers) else trained

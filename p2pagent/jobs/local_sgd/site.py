@@ -8,6 +8,7 @@ from p2pagent import heuristics
 from p2pagent.arrays import Floats, Singles
 from p2pagent.config import LocalSgdSettings
 from p2pagent.jobs.local_sgd.audit import SiteRecord
+from p2pagent.jobs.local_sgd.census import Census
 from p2pagent.jobs.local_sgd.change_sum import or_zeros
 from p2pagent.jobs.local_sgd.common_model import CommonModel
 from p2pagent.jobs.local_sgd.interval import ChangeHistory
@@ -25,8 +26,10 @@ _JITTER_SECONDS = 0.05  # for which a busy machine may not run a thread
 
 
 class Site:
-    def __init__(self, loop: Loop, layout: Layout, settings: LocalSgdSettings) -> None:
-        self.loop, self.hook, self._layout, self._settings = loop, loop.hook, layout, settings
+    def __init__(self, loop: Loop, settings: LocalSgdSettings) -> None:
+        self.loop, self.hook, self._settings = loop, loop.hook, settings
+        self._layout = loop.tensors.catalog.part(loop.tensors.roles)
+        self._guarded_size = loop.tensors.stepped_size
         self.record, self.change_length = SiteRecord(), math.inf
         self._is_finished, self._share = False, 1.0
         self._guard, self._forgetting = ChangeGuard(), ForgettingMeter()
@@ -42,8 +45,17 @@ class Site:
         """Whether a sum has no reason to wait for this site's loop."""
         return self._is_finished or self.hook.has_update
 
-    def begin(self, total_weight: float, sites: int, sum_seconds: float) -> None:
-        """On a new tree."""
+    def census(self) -> Census:
+        loop, validator = self.loop, self.loop.validator
+        validation = (True, validator.patience) if validator else ()
+        return Census(loop.tensors.roles, loop.weight, loop.tensors.hashes, 0, *validation)
+
+    def begin(self, layout: Layout, total_weight: float, sites: int, sum_seconds: float) -> None:
+        """After a census."""
+        if layout.roles != self._layout.roles:
+            self._layout, self._buffers, self._forgetting = layout, None, ForgettingMeter()
+        if self.loop.validator:
+            self.loop.validator.ask(None)
         self._share = self.loop.weight / max(total_weight, self.loop.weight)
         self._history, self._sum_seconds = ChangeHistory(sites), max(self._sum_seconds, sum_seconds)
 
@@ -55,10 +67,13 @@ class Site:
         patience = 4 * self._sum_seconds + 2 * _longest_stall(plan) if self._settings.wait else 0.0
         most_lag = max(int(heuristics.MOST_LAG * steps), 1)
         sync = SyncSettings(steps, most_lag, patience, plan.wants_moments, plan.wants_buffers)
-        buffers, self._has_strayed = model.buffers if anew or self._has_strayed else None, False
+        state = model.state._replace(trained=model.weights) if anew or self._has_strayed else None
+        self._has_strayed = False
         shared = None if moments is None else (moments, self._share)
         if not self._is_finished:
-            self.hook.steer(Target(model.weights, sync, buffers, shared))
+            self.hook.steer(Target(model.weights, sync, state, shared))
+        if plan.validates and self.loop.validator:
+            self.loop.validator.ask(model.state)
 
     def seconds_to_wait(self, plan: Plan) -> float:
         """For the loop's update. One that is stalled or far slower gets only the others' time."""
@@ -86,7 +101,21 @@ class Site:
         if plan.wants_buffers and is_recent and self._buffers is not None and len(self._buffers):
             totals.buffers = share * (self._buffers - model.buffers)
             report = report._replace(buffers_share=share)
-        return report._replace(training=not self._is_finished, wire_seconds=self._wire_seconds)
+        return self._with_score(report)._replace(
+            training=not self._is_finished,
+            widening=not model.layout.roles.covers(self.loop.tensors.roles),
+            wire_seconds=self._wire_seconds,
+        )
+
+    def _with_score(self, report: Report) -> Report:
+        if (validator := self.loop.validator) is None:
+            return report
+        if validator.is_asked:
+            return report._replace(validating=True)
+        if (answer := validator.take()) is None:
+            return report
+        score, seconds = (self._share * each for each in answer)
+        return report._replace(score=score, score_seconds=seconds, score_share=self._share)
 
     def summed(self, model: CommonModel, seconds: float, *, is_used: bool) -> None:
         """The result of a sum has come, this long after this site gave its part."""
@@ -102,6 +131,8 @@ class Site:
         self._updates += 1
         seconds = min(update.seconds / update.steps, _MOST_GROWTH * self._step_seconds or math.inf)
         self._step_seconds += max(1 / self._updates, _SMOOTHING) * (seconds - self._step_seconds)
+        if (size := self.loop.tensors.stepped_size) != self._guarded_size:
+            self._guard, self._guarded_size = ChangeGuard(), size
         extent, had_diverged = Extent.of(update), self._guard.has_diverged
         kept = self._guard.kept_share(update, extent, model.weights, self.hook.steps)
         self.change_length = extent.length

@@ -1,16 +1,21 @@
 """The layout of a neural network's tensors in one flat float32 vector, its *state*.
 
-The trained tensors come first. The rest, which the code calls *buffers*, also has the frozen
-parameters. It takes no part in the outer step, and is only averaged.
+The trained tensors come first. The rest, which the code calls *buffers*, is only averaged.
+A model's whole layout is its *catalog*. A run shares only a part of that, by the tensors' roles:
+a frozen tensor that all sites have alike stays out of the state, until it begins to train.
 """
 
 import itertools
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
+
+import numpy as np
+
+from p2pagent.arrays import Singles
 
 LONGEST_SEGMENT = 2**16  # It bounds the temporary arrays, and stays in the cache.
 _SAMPLE = 8192
@@ -43,9 +48,23 @@ class Segment(NamedTuple):
         return int(self.place.stop - self.place.start)
 
 
+class Roles(NamedTuple):
+    """Sets of a catalog's tensors, as bits."""
+
+    trained: int = 0
+    shared: int = 0  # all that are in the state
+
+    def join(self, other: "Roles") -> "Roles":
+        return Roles(self.trained | other.trained, self.shared | other.shared | other.trained)
+
+    def covers(self, other: "Roles") -> bool:
+        return self.join(other) == self
+
+
 @dataclass(frozen=True)
 class Layout:
     tensors: tuple[TensorSpec, ...]
+    roles: Roles = Roles()  # noqa: RUF009  # by which it was taken from a catalog
 
     @classmethod
     def of(cls, tensors: Sequence[TensorSpec]) -> "Layout":
@@ -63,12 +82,27 @@ class Layout:
             tensors.append(TensorSpec(match[1], shape, match[3] == "trained", match[4] or ""))
         return cls.of(tensors)
 
+    def bits(self, holds: Callable[[TensorSpec], object]) -> int:
+        return sum(1 << at for at, tensor in enumerate(self.tensors) if holds(tensor))
+
+    def part(self, roles: Roles | None = None) -> "Layout":
+        """The state for these roles, or else with all that float32 can hold."""
+        roles = roles or Roles(
+            self.bits(lambda t: t.is_trained), self.bits(lambda t: not t.constant)
+        )
+        tensors = [
+            tensor._replace(is_trained=bool(roles.trained >> at & 1))
+            for at, tensor in enumerate(self.tensors)
+            if roles.shared >> at & 1
+        ]
+        return Layout(tuple(sorted(tensors, key=lambda each: not each.is_trained)), roles)
+
     @cached_property
     def places(self) -> list[slice]:
         ends = itertools.accumulate((tensor.size for tensor in self.tensors), initial=0)
         return [slice(start, end) for start, end in itertools.pairwise(ends)]
 
-    @property
+    @cached_property
     def size(self) -> int:
         return sum(tensor.size for tensor in self.tensors)
 
@@ -91,6 +125,30 @@ class Layout:
     @property
     def descriptions(self) -> tuple[str, ...]:
         return tuple(map(str, self.tensors))
+
+
+class State(NamedTuple):
+    layout: Layout
+    trained: Singles
+    buffers: Singles
+
+    @classmethod
+    def of(cls, layout: Layout, values: Singles) -> "State":
+        return cls(layout, values[: layout.trained_size], values[layout.trained_size :])
+
+    def named(self) -> dict[str, Singles]:
+        """A flat view of each tensor."""
+        views, first = {}, self.layout.trained_size
+        for tensor, place in zip(self.layout.tensors, self.layout.places, strict=True):
+            at = place if tensor.is_trained else slice(place.start - first, place.stop - first)
+            views[tensor.name] = (self.trained if tensor.is_trained else self.buffers)[at]
+        return views
+
+    def widened(self, layout: Layout, values_of: Callable[[str], Singles]) -> "State":
+        """In a layout with more tensors."""
+        own = self.named()
+        parts = [own[t.name] if t.name in own else values_of(t.name) for t in layout.tensors]
+        return State.of(layout, np.concatenate(parts))
 
 
 def pieces(end: int, start: int = 0) -> Iterator[slice]:

@@ -7,10 +7,12 @@ from xml.etree.ElementTree import Element
 
 from p2pagent.config.checks import listed
 from p2pagent.errors import InputError
+from p2pagent.learning.models.layout import Layout
 from p2pagent.monitoring.screen import counted
 from p2pagent.reports.coefficients import CoefficientTable
 from p2pagent.reports.markup import document, html, table, tag
 from p2pagent.reports.page.convergence import against_bytes, against_time
+from p2pagent.reports.page.curves import learning_curves
 from p2pagent.reports.page.forest import forest_plot
 from p2pagent.reports.page.link_map import graph_of, link_map, link_table
 from p2pagent.reports.page.overhead import overhead_bars
@@ -18,6 +20,7 @@ from p2pagent.reports.scores import score_lines
 from p2pagent.reports.summary import Summary, agent_count, rows_notes, summarize
 from p2pagent.results import Result
 from p2pagent.results.model import best_result
+from p2pagent.results.storage import MODEL_FILE
 
 OPENING = "<!doctype html><!-- p2pagent report -->\n"
 
@@ -32,7 +35,8 @@ _SOURCES = {
 def render_page(results: Mapping[str, Result], title: str) -> str:
     summary, graph = summarize(None, results), graph_of(results)
     absent = [row.name for row in summary.agents if row.status == "absent"]
-    figures = against_time(results), against_bytes(results), link_map(results, graph)
+    progress = learning_curves(results) or [against_time(results), against_bytes(results)]
+    figures = *progress, link_map(results, graph)
     body = html(
         tag("h1", f"{title}: {_headline(results, absent)}"),
         *_outcomes(results, absent),
@@ -98,6 +102,22 @@ def _facts(results: Mapping[str, Result], summary: Summary) -> str:
     first = min(results.values(), key=lambda result: result.relay)
     classes = f". Classes: {listed([str(each) for each in first.classes])}" if first.classes else ""
     model = f"Loss: {first.loss}. Label: {first.label}{classes}. Features: {len(first.features):,}."
+    model = _tensors(first) or model
     sources = sorted({_SOURCES[result.wire.source] for result in results.values()})
     rows = rows_notes(list(results.values()), complete=summary.complete)
     return " ".join([model, *rows, *sources])
+
+
+def _tensors(result: Result) -> str | None:
+    """A description of the model, if that is the user's own program's."""
+    try:
+        layout = Layout.parse(result.features)
+    except ValueError:
+        return None
+    return (
+        f"A model of {counted(layout.size, 'value')} in {counted(len(layout.tensors), 'tensor')}, "
+        f"of which {layout.trained_size:,} trained from the start. "
+        f"A site saves it as {MODEL_FILE}."
+        if result.loss == "external"
+        else None
+    )

@@ -5,32 +5,19 @@ import inspect
 import re
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import numpy as np
 import pytest
 
 import p2pagent
-from tests.comm.transport.ends import closed_port
 from tests.deploy.sites import export
 from tests.runtime.sites import ROOT, Process
+from tests.torch.sites import NAMES, assert_same, at_each_site, join, nn, safetensors, torch
 
 pytestmark = pytest.mark.torch
 
-torch = pytest.importorskip("torch")
-safetensors = pytest.importorskip("safetensors.torch")
-join, nn = pytest.importorskip("p2pagent.torch").join, torch.nn
-
-NAMES = ("a0", "a1", "a2")
 EXAMPLE = ROOT / "examples/fashion"
-
-
-@pytest.fixture
-def network():
-    with ExitStack() as ports:
-        agents = {n: {"address": f"127.0.0.1:{ports.enter_context(closed_port())}"} for n in NAMES}
-        yield {"edges": [NAMES[:2], NAMES[1:]], "model": {"loss": "external"}, "agents": agents}
 
 
 class Net(nn.Module):
@@ -73,17 +60,6 @@ def train(network, out, index, model, make_optimizer, steps=150):
             optimizer.step(closure)
             scheduler.step()
     return agent
-
-
-def at_each_site(function):
-    with ThreadPoolExecutor(len(NAMES)) as threads:
-        return list(threads.map(function, range(len(NAMES))))
-
-
-def assert_same(first, second):
-    assert first.keys() == second.keys()
-    for name, values in first.items():
-        assert values.dtype == second[name].dtype and torch.equal(values, second[name]), name
 
 
 @pytest.mark.parametrize(
@@ -196,6 +172,7 @@ def test_a_weight_is_a_positive_number(network, tmp_path, weight):
 
 def test_the_signature_is_this():
     names = ["model", "optimizer", "network", "name", "out", "fresh", "weight"]
+    names += ["private", "validate", "patience"]
     assert list(inspect.signature(join).parameters) == names
 
 

@@ -1,0 +1,65 @@
+"""The figures that the sites' training loops logged, against their steps."""
+
+from collections.abc import Mapping
+from xml.etree.ElementTree import Element
+
+from p2pagent.learning.curves import NETWORK_VALIDATION, VALIDATION, Points
+from p2pagent.reports.markup import figure, picture, shortened, tag
+from p2pagent.reports.page.axis import round_numbers
+from p2pagent.results import Result
+
+_WIDTH, _HEIGHT = 480, 280
+_LEFT, _RIGHT, _TOP, _BOTTOM = 48, 462, 10, 238
+_MOST_TICKS, _COLORS = 7, 6
+_MEAN = "weighted mean"
+
+
+def learning_curves(results: Mapping[str, Result]) -> list[Element]:
+    """A figure for each name, with a line for each site."""
+    styles = {name: f"site{at % _COLORS}" for at, name in enumerate(results)} | {_MEAN: "mean"}
+    by_name: dict[str, dict[str, Points]] = {}
+    for site, result in results.items():
+        for name, points in result.curves.items():
+            by_name.setdefault(name, {})[site] = points
+    if means := by_name.pop(NETWORK_VALIDATION, None):
+        by_name.setdefault(VALIDATION, {})[_MEAN] = max(means.values(), key=len)
+    return [
+        _figure(name, {site: points for site, points in lines.items() if points}, styles)
+        for name, lines in by_name.items()
+        if any(lines.values())
+    ]
+
+
+def _figure(name: str, lines: Mapping[str, Points], styles: Mapping[str, str]) -> Element:
+    caption = "As each site logged it. A point of a long curve is the mean of several values."
+    if name == VALIDATION:
+        caption = "The common model's score at each site. The mean ends on the saved model's."
+    keys = [tag("span", shortened(site, 16), class_=f"key {styles[site]}") for site in lines]
+    legend = [tag("p", *keys)] if len(styles) <= _COLORS + 1 else []
+    return figure(f"{name} by site", caption, _chart(name, lines, styles), *legend)
+
+
+def _chart(name: str, lines: Mapping[str, Points], styles: Mapping[str, str]) -> Element:
+    every = [point for points in lines.values() for point in points]
+    steps, values = [step for step, _ in every], [value for _, value in every]
+    margin = 0.03 * (max(values) - min(values)) or max(0.1 * abs(values[0]), 1e-9)
+    last, low, high = max(*steps, 1), min(values) - margin, max(values) + margin
+
+    def x(step: float) -> float:
+        return _LEFT + (_RIGHT - _LEFT) * step / last
+
+    def y(value: float) -> float:
+        return _TOP + (_BOTTOM - _TOP) * (high - value) / (high - low)
+
+    shapes = [tag("text", "the site's steps", x=x(last / 2), y=_HEIGHT - 6, text_anchor="middle")]
+    for value in round_numbers(low, high, _MOST_TICKS):
+        shapes.append(tag("line", x1=_LEFT, x2=_RIGHT, y1=y(value), y2=y(value), class_="grid"))
+        shapes.append(tag("text", f"{value:.4g}", x=_LEFT - 6, y=y(value) + 4, text_anchor="end"))
+    for step in round_numbers(0, last, min(_MOST_TICKS, last)):
+        shapes.append(tag("line", x1=x(step), x2=x(step), y1=_TOP, y2=_BOTTOM, class_="grid"))
+        shapes.append(tag("text", f"{step:,.0f}", x=x(step), y=_BOTTOM + 16, text_anchor="middle"))
+    for site, points in lines.items():  # The first point is doubled, so that a lone one shows.
+        path = " ".join(f"{x(step):.1f},{y(value):.1f}" for step, value in [points[0], *points])
+        style = f"curve {styles[site]}"
+        shapes.append(tag("polyline", tag("title", site), points=path, class_=style))
+    return picture(f"{name} against steps", _WIDTH, _HEIGHT, *shapes)
