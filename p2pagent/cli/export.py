@@ -61,14 +61,14 @@ def execute(arguments: argparse.Namespace) -> int:
             metrics=arguments.metrics,
             without=arguments.without,
         )
-    elif arguments.command:
-        raise InputError("only a Compose deployment can run your own command; export that")
     elif arguments.distance:
         raise InputError("--distance: only a Compose deployment has a summary; leave it out")
     elif arguments.without:
         raise InputError("--without: only a Compose deployment publishes its ports; export that")
     else:
-        export = export_kubernetes(network, out, arguments.image, arguments.metrics)
+        export = export_kubernetes(
+            network, out, arguments.image, arguments.metrics, arguments.command
+        )
     with writing(out):
         write_export(out, export)
     print(f"wrote {out}/", *export.notes, sep="\n\n")

@@ -12,14 +12,13 @@ from pathlib import Path, PurePosixPath
 from p2pagent.config.checks import listed
 from p2pagent.deploy import image
 from p2pagent.deploy.checkout import in_place
-from p2pagent.deploy.container import INPUTS, RESULTS, STATES, agent_arguments, metrics_address
+from p2pagent.deploy.container import INPUTS, RESULTS, STATES, agent_arguments
 from p2pagent.deploy.export import Export
 from p2pagent.deploy.own_code import command_in_image
-from p2pagent.deploy.plan import AgentPlan, Plan, make_plan
+from p2pagent.deploy.plan import AgentPlan, Plan, make_plan, program_variables
 from p2pagent.deploy.ports import published_ports
 from p2pagent.deploy.yaml_writer import Document, FlowMapping, to_yaml
 from p2pagent.errors import InputError
-from p2pagent.runtime import environment
 
 _FILE_NAME = "docker-compose.yml"
 _COPIES = "inputs"
@@ -61,7 +60,7 @@ class _Services:
         plan = self.plan
         program, *arguments = (
             command_in_image(plan.command)
-            if plan.command and member.name in plan.network.sites
+            if plan.runs_command(member)
             else ["p2pagent", *agent_arguments(plan.network_file, member.name, plan.metrics)]
         )
         service = self._common() | {
@@ -87,13 +86,8 @@ class _Services:
 
     def _environment(self, member: AgentPlan) -> Document:
         variables: dict[str, object] = {"OMP_NUM_THREADS": 1}  # All agents share one host's cores.
-        if self.plan.command:
-            variables[environment.NETWORK] = INPUTS / self.plan.network_file
-            variables |= {environment.NAME: member.name, environment.OUT: RESULTS}
-            if data := next((each for each in member.inputs if each.key == "data"), None):
-                variables[environment.DATA] = INPUTS / data.place
-            if self.plan.metrics:
-                variables[environment.METRICS] = metrics_address(self.plan.metrics)
+        if self.plan.runs_command(member):
+            variables |= program_variables(self.plan, member)
         return dict(zip(variables, _literal(variables.values()), strict=True))
 
     def summary(self, distance: bool) -> Document:

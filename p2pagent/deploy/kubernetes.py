@@ -25,13 +25,20 @@ _UPLOAD_SCRIPT = f"""#!/bin/sh
 set -eu
 cd "$(dirname "$0")"
 
+# A folder travels as an archive, and its digest is noted once that has been unpacked.
+content() {{
+  if [ -d "$file" ]; then tar -C "${{file%/*}}" -cf - "$name"; else cat "$file"; fi
+}}
+
 send() {{
-  job="job/$1" file="$2"
-  shift 2
+  job="job/$1" file="$2" name="${{2##*/}}" digest="$3"
+  shift 3
+  store="cat > {UPLOADS}/$name"
+  [ ! -d "$file" ] ||
+    store="cd {UPLOADS} && rm -rf $name && tar -xf - && echo $digest > $name.digest"
   echo "sending $file to $job"
   tries=0
-  until kubectl "$@" exec --stdin "$job" --container {UPLOAD_CONTAINER} -- \\
-    sh -c "cat > {UPLOADS}/${{file##*/}}" < "$file"
+  until content | kubectl "$@" exec --stdin "$job" --container {UPLOAD_CONTAINER} -- sh -c "$store"
   do
     tries=$((tries + 1))
     [ "$tries" -lt 24 ] || {{ echo "$job is not waiting for $file" >&2; return 1; }}
@@ -42,8 +49,10 @@ send() {{
 """
 
 
-def export_kubernetes(path: Path, out: Path, image_name: str | None, metrics: int | None) -> Export:
-    plan = make_plan(path, metrics=metrics)
+def export_kubernetes(
+    path: Path, out: Path, image_name: str | None, metrics: int | None, command: Sequence[str]
+) -> Export:
+    plan = make_plan(path, command, metrics)
     _check(plan, path)
     code = image.image_files(plan)
     name = image_name or image.image_name(code)
@@ -59,7 +68,8 @@ def export_kubernetes(path: Path, out: Path, image_name: str | None, metrics: in
         files[f"manifests/agent-{host}.yaml"] = to_yaml(comment, *objects)
         files[f"volumes/{host}.yaml"] = to_yaml(_COMMENT, agent.results_claim())
         files[f"readers/{host}.yaml"] = to_yaml(_COMMENT, agent.reader())
-        files |= {f"inputs/{each.place}": each.source for each in agent.uploads}
+        for each in agent.uploads:
+            files |= {f"inputs/{place}": source for place, source in each.copies.items()}
     if any(agent.uploads for agent in agents):
         files["upload.sh"] = _upload_script(agents)
     steps = _steps(out, name, pushed=image_name is not None, uploads="upload.sh" in files)
@@ -81,21 +91,27 @@ def _check(plan: Plan, path: Path) -> None:
 
 
 def _uploads(member: AgentPlan) -> dict[InputFile, str]:
-    """The smallest files share the Secret, and so the key is always there."""
+    """The smallest files share the Secret, and so the key is always there. A folder never does."""
     room, uploads = _OBJECT_BYTES, {}
-    for each in sorted(member.inputs, key=lambda each: each.source.stat().st_size):
-        room -= each.source.stat().st_size
-        if room < 0:
-            with each.source.open("rb") as file:
-                uploads[each] = hashlib.file_digest(file, "sha256").hexdigest()
+    for each in sorted(member.inputs, key=lambda each: each.size):
+        if each.source.is_dir():
+            listing = [(str(place), _digest(source)) for place, source in each.copies.items()]
+            uploads[each] = hashlib.sha256(repr(listing).encode()).hexdigest()
+        elif (room := room - each.size) < 0:
+            uploads[each] = _digest(each.source)
     return uploads
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _upload_script(agents: Sequence[AgentManifests]) -> bytes:
     lines = [
-        f'send {agent.member.host} inputs/{each.place} "$@"\n'
+        f'send {agent.member.host} inputs/{each.place} {digest} "$@"\n'
         for agent in agents
-        for each in agent.uploads
+        for each, digest in agent.uploads.items()
     ]
     return "".join([_UPLOAD_SCRIPT, *lines]).encode()
 

@@ -6,8 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from p2pagent.deploy.container import INPUTS, PORT, RESULTS, USER_ID, agent_arguments
-from p2pagent.deploy.plan import AgentPlan, InputFile, Plan
+from p2pagent.deploy.own_code import command_in_image
+from p2pagent.deploy.plan import AgentPlan, InputFile, Plan, program_variables
 from p2pagent.deploy.yaml_writer import Document, FlowMapping
+from p2pagent.runtime import environment
 
 UPLOAD_CONTAINER = "upload"
 UPLOADS = "/uploads"
@@ -18,6 +20,7 @@ _EVERY_OBJECT = {"app.kubernetes.io/name": "p2pagent"}
 _RESULT_GIBIBYTES = 2  # Enough for the largest model's result and checkpoint.
 # An agent's memory beside its rows and model: the program, and a dense curvature or a table reader.
 _USUAL_MEBIBYTES, _PEAK_MEBIBYTES = 128, 512
+_PROGRAM_BYTES = 2**30  # a guess, for a model that only the user's own program knows
 _PEAK_FACTOR = 3  # for the copies of rows while they are read and scaled
 # Exit codes 1 to 3 are the agent's own result, which a new pod would only repeat. After SIGTERM a
 # new pod resumes from the checkpoint. `kubectl delete pod` sets no DisruptionTarget, so a stop gets
@@ -48,8 +51,8 @@ class AgentManifests:
         """Every object that the agent needs to run, but the claim for its results."""
         storage = []
         if self.uploads:
-            size = sum(each.source.stat().st_size for each in self.uploads)
-            storage.append(self._claim("uploads", math.ceil(1.1 * size / 2**30)))
+            size = sum(each.size for each in self.uploads)
+            storage.append(self._claim("uploads", math.ceil(1.1 * size / 2**30) or 1))
         policy = self._policy(neighbor_hosts)
         return [self._secret(), *storage, self._service(), policy, self._job()]
 
@@ -111,16 +114,13 @@ class AgentManifests:
         return self._object("networking.k8s.io/v1", "NetworkPolicy", spec=spec)
 
     def _job(self) -> Document:
-        arguments = agent_arguments(self.plan.network_file, self.member.name, self.plan.metrics)
-        arguments += ["--stopped-exit-code", str(_STOPPED)]
         volumes = [
             {"name": "network", "configMap": FlowMapping(name=_NETWORK)},
             {"name": "inputs", "secret": FlowMapping(secretName=f"{self.member.host}-inputs")},
             self._claimed("results"),
             *([self._claimed("uploads")] if self.uploads else []),
         ]
-        agent = self._container("agent", self._mounts(), args=arguments)
-        agent["resources"] = _agent_resources(self.member.memory_bytes)
+        agent = self._program() if self.plan.runs_command(self.member) else self._agent()
         metadata: Document = {"labels": _EVERY_OBJECT | self._selector}
         if port := self.plan.metrics:
             agent["ports"] = [FlowMapping(name="metrics", containerPort=port)]
@@ -136,6 +136,26 @@ class AgentManifests:
             "template": {"metadata": metadata, "spec": pod},
         }
         return self._object("batch/v1", "Job", spec=spec)
+
+    def _agent(self) -> Document:
+        arguments = agent_arguments(self.plan.network_file, self.member.name, self.plan.metrics)
+        arguments += ["--stopped-exit-code", str(_STOPPED)]
+        container = self._container("agent", self._mounts(), args=arguments)
+        needed = _PROGRAM_BYTES if self.plan.command else self.member.memory_bytes
+        return container | {"resources": _agent_resources(needed)}
+
+    def _program(self) -> Document:
+        """Kubernetes expands $(NAME) in a command and in variables."""
+        variables = program_variables(self.plan, self.member)
+        variables |= {environment.STOPPED_EXIT_CODE: _STOPPED, "OMP_NUM_THREADS": 1}
+        command = [word.replace("$", "$$") for word in command_in_image(self.plan.command)]
+        return self._container("agent", self._mounts(), command=command) | {
+            "env": [
+                FlowMapping(name=name, value=str(value).replace("$", "$$"))
+                for name, value in variables.items()
+            ],
+            "resources": _agent_resources(_PROGRAM_BYTES),
+        }
 
     def _mounts(self) -> list[FlowMapping]:
         volumes = {self.plan.network_file: "network"} | {
@@ -153,7 +173,9 @@ class AgentManifests:
     def _upload_container(self) -> Document:
         """Holds the agent back until its files have arrived whole."""
         checks = " && ".join(
-            f"echo '{digest}  {UPLOADS}/{each.place.name}' | sha256sum --check --status"
+            f"grep --quiet {digest} {UPLOADS}/{each.place.name}.digest"
+            if each.source.is_dir()
+            else f"echo '{digest}  {UPLOADS}/{each.place.name}' | sha256sum --check --status"
             for each, digest in self.uploads.items()
         )
         # The last pause lets the upload's own connection close before this container does.

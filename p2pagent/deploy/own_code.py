@@ -31,7 +31,10 @@ def find_script_code(command: Sequence[str]) -> OwnCode:
         code = find_own_code(script.stem)
     finally:
         del sys.path[0]
-    if any(each.startswith("torch==") for each in code.requirements):
+    owners, names = metadata.packages_distributions(), {r.split("=")[0] for r in code.requirements}
+    if "transformers" in names:  # Its `Trainer` needs these, and does not require them.
+        code.requirements.update(_pins([*owners.get("torch", []), *owners.get("accelerate", [])]))
+    if names & {"torch", "transformers", "lightning", "pytorch-lightning"}:
         code.requirements.add("safetensors")
     return code
 

@@ -15,10 +15,11 @@ from p2pagent.config import Address, Network, load_network
 from p2pagent.config.loading import read_text
 from p2pagent.data import MemoryBudget, load_shard
 from p2pagent.data.compatibility import check_features, check_value_labels
-from p2pagent.deploy.container import PORT
+from p2pagent.deploy.container import INPUTS, PORT, RESULTS, metrics_address
 from p2pagent.deploy.hosts import host_names
 from p2pagent.errors import InputError
 from p2pagent.jobs.task import task_for
+from p2pagent.runtime import environment
 
 Key = Literal["data", "test", "secret_key"]
 
@@ -33,6 +34,10 @@ class InputFile:
     key: Key  # under [agents.NAME]
     source: Path
     place: PurePosixPath  # below container.INPUTS
+
+    @property
+    def size(self) -> int:
+        return sum(path.stat().st_size for path in self.copies.values())
 
     @property
     def copies(self) -> dict[PurePosixPath, Path]:
@@ -77,6 +82,20 @@ class Plan:
     @property
     def inputs(self) -> list[InputFile]:
         return [each for member in self.members for each in member.inputs]
+
+    def runs_command(self, member: AgentPlan) -> bool:
+        return bool(self.command) and member.name in self.network.sites
+
+
+def program_variables(plan: Plan, member: AgentPlan) -> dict[str, object]:
+    """What tells the user's own program which agent it is."""
+    variables: dict[str, object] = {environment.NETWORK: INPUTS / plan.network_file}
+    variables |= {environment.NAME: member.name, environment.OUT: RESULTS}
+    if data := next((each for each in member.inputs if each.key == "data"), None):
+        variables[environment.DATA] = INPUTS / data.place
+    if plan.metrics:
+        variables[environment.METRICS] = metrics_address(plan.metrics)
+    return variables
 
 
 def make_plan(

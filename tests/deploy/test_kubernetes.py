@@ -102,30 +102,63 @@ def test_the_files_with_keys_and_data_are_private(out):
         assert stat.S_IMODE((out / folder).stat().st_mode) == 0o700
 
 
-def test_a_large_table_is_uploaded_and_its_agent_waits_for_all_of_it(out, tmp_path):
-    """With stand-ins for kubectl, which runs the command here, and for sleep, which gives up."""
-    assert set(objects(out)["Secret", "y-inputs"]["data"]) == {"test.csv", "key.secret"}
-    assert "initContainers" not in pod_of(out, "zurich")["spec"]
+def stand_ins(out, host, folder):
+    """For kubectl, which runs the command here, and for sleep, which gives up.
+
+    Returns a function that uploads, and one that says whether the agent may start.
+    """
     programs = {
-        "kubectl": f'[ "$1 $2 $5" = "-n lab job/y" ] && shift 10 && sh -c "$(echo "$1" | '
-        f"sed 's|/uploads|{tmp_path}|')\"",
+        "kubectl": f'[ "$1 $2 $5" = "-n lab job/{host}" ] && shift 10 && sh -c "$(echo "$1" | '
+        f"sed 's|/uploads|{folder}|')\"",
         "sleep": '[ "$1" = 2 ] || kill $PPID',
     }
     for name, script in programs.items():
-        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
-        (tmp_path / name).chmod(0o755)
-    environment = {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
-    [waiter] = pod_of(out, "y")["spec"]["initContainers"]
+        (folder / name).write_text(f"#!/bin/sh\n{script}\n")
+        (folder / name).chmod(0o755)
+    environment = {"PATH": f"{folder}{os.pathsep}{os.environ['PATH']}"}
+    [waiter] = pod_of(out, host)["spec"]["initContainers"]
+    command = [word.replace("/uploads", str(folder)) for word in waiter["command"]]
+    return (
+        lambda: subprocess.run(["sh", out / "upload.sh", "-n", "lab"], env=environment, check=True),
+        lambda: subprocess.run(command, env=environment).returncode == 0,
+    )
 
-    def lets_the_agent_start():
-        command = [word.replace("/uploads", str(tmp_path)) for word in waiter["command"]]
-        return subprocess.run(command, env=environment).returncode == 0
 
+def test_a_large_table_is_uploaded_and_its_agent_waits_for_all_of_it(out, tmp_path):
+    assert set(objects(out)["Secret", "y-inputs"]["data"]) == {"test.csv", "key.secret"}
+    assert "initContainers" not in pod_of(out, "zurich")["spec"]
+    upload, lets_the_agent_start = stand_ins(out, "y", tmp_path)
     assert not lets_the_agent_start()
     (tmp_path / "data.csv").write_bytes((out.parent / "y.csv").read_bytes()[:-1])
     assert not lets_the_agent_start()
-    subprocess.run(["sh", out / "upload.sh", "-n", "lab"], env=environment, check=True)
+    upload()
     assert lets_the_agent_start()
+
+
+def test_a_users_own_program_runs_with_its_folder_and_a_relay_without(tmp_path):
+    agents = {"a0": {"data": "images/cats/1.csv"}, "a1": {"relay": True, "data": None}}
+    path = write_network(tmp_path, keys=True, model={"loss": "external"}, agents=agents)
+    path.write_text(path.read_text().replace("images/cats/1.csv", "images"))
+    (script := tmp_path / "train.py").touch()
+    assert (
+        export("kubernetes", path, out := tmp_path / "out", "--", "python", str(script), "$(A)")
+        == 0
+    )
+    for each in objects(out).values():
+        kubernetes_validate.validate(each, "1.31", strict=True)
+    [site], [relay] = (pod_of(out, host)["spec"]["containers"] for host in ("a0", "a1"))
+    assert site["command"] == ["python", "-m", "train", "$$(A)"] and relay["args"][0] == "agent"
+    variables = {each["name"]: each["value"] for each in site["env"]}
+    assert (variables["P2PAGENT_NAME"], variables["P2PAGENT_STOPPED_EXIT_CODE"]) == ("a0", "143")
+    assert variables["P2PAGENT_DATA"] in [mount["mountPath"] for mount in site["volumeMounts"]]
+    (volume := tmp_path / "volume").mkdir()
+    upload, lets_the_agent_start = stand_ins(out, "a0", volume)
+    assert not lets_the_agent_start()
+    upload()
+    assert lets_the_agent_start()
+    assert (volume / "data/cats/1.csv").read_bytes() == (
+        tmp_path / "images/cats/1.csv"
+    ).read_bytes()
 
 
 def test_a_network_without_keys_is_refused_unless_it_says_insecure(tmp_path, capsys):
