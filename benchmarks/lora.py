@@ -1,6 +1,7 @@
 """The LoRA example as real processes, against FedAvg on the same rows, model and schedule."""
 
 import argparse
+import itertools
 import re
 import subprocess
 import sys
@@ -27,7 +28,7 @@ def accuracy(model: torch.nn.Module, tokenizer) -> float:
         return float((model.eval()(**batch).logits.argmax(dim=1) == batch["labels"]).float().mean())
 
 
-def fedavg(tokenizer, local_steps: int, seed: int) -> list[str]:
+def fedavg(tokenizer, local_steps: int, momentum: float, seed: int) -> list[str]:
     """One model plays each site in turn, with that site's optimizer. The bytes are the weights'."""
     model = example.with_lora(example.base_model()).train()
     trained = [each for each in model.parameters() if each.requires_grad]
@@ -37,6 +38,7 @@ def fedavg(tokenizer, local_steps: int, seed: int) -> list[str]:
         torch.nn.utils.parameters_to_vector(trained).detach(),
         range(0, example.STEPS, local_steps),
     )
+    velocity = torch.zeros_like(common)
     torch.manual_seed(seed)
     for first in rounds:
         ends = []
@@ -50,11 +52,12 @@ def fedavg(tokenizer, local_steps: int, seed: int) -> list[str]:
                 torch.nn.utils.clip_grad_norm_(trained, 1.0)  # as `Trainer` does
                 optimizer.step()
             ends.append(torch.nn.utils.parameters_to_vector(trained).detach())
-        common = torch.stack(ends).mean(dim=0)
+        velocity = momentum * velocity + torch.stack(ends).mean(dim=0) - common
+        common = common + velocity
     torch.nn.utils.vector_to_parameters(common, trained)
     sent = len(rounds) * 2 * len(shards) * common.nbytes
     return [
-        f"FedAvg, {local_steps} steps a round",
+        f"FedAvg, {local_steps} steps a round, β {momentum:g}",
         f"{accuracy(model, tokenizer):.1%}",
         size(sent),
         "",
@@ -81,16 +84,18 @@ def p2pagent(tokenizer, seed: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.lora", description=__doc__)
-    parser.add_argument("--local-steps", type=int, nargs="*", default=[5, 20], help="FedAvg's")
+    parser.add_argument("--local-steps", type=int, nargs="*", default=[5], help="FedAvg's")
+    parser.add_argument("--momenta", type=float, nargs="+", default=[0, 0.6], help="its server's")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     arguments = parser.parse_args()
     transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
     tokenizer = transformers.AutoTokenizer.from_pretrained(example.MODEL)
     print(markdown(["Seed", "Run", "Accuracy", "Bytes", "Checkpoint"], []))
     for seed in arguments.seeds:
         print("|", " | ".join([str(seed), *p2pagent(tokenizer, seed)]), "|", flush=True)
-        for steps in arguments.local_steps:
-            print("|", " | ".join([str(seed), *fedavg(tokenizer, steps, seed)]), "|", flush=True)
+        for setting in itertools.product(arguments.local_steps, arguments.momenta):
+            print("|", " | ".join([str(seed), *fedavg(tokenizer, *setting, seed)]), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 FOLDER = Path(os.environ.get("P2PAGENT_DATA", "/usr/share/games/fortunes"))
 SITES = {"north": ["computers", "law"], "middle": ["science", "food"], "south": ["politics", "art"]}
 TOPICS = [topic for topics in SITES.values() for topic in topics]
-BATCH, RATE, STEPS = 8, 2e-3, 150
+BATCH, RATE, STEPS = 8, 1e-3, 300
 
 
 def read(tokenizer, topics: list[str], *, held_out: bool) -> list[dict]:

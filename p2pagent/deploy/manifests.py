@@ -173,7 +173,7 @@ class AgentManifests:
     def _upload_container(self) -> Document:
         """Holds the agent back until its files have arrived whole."""
         checks = " && ".join(
-            f"grep --quiet {digest} {UPLOADS}/{each.place.name}.digest"
+            f'[ "`cat {UPLOADS}/{each.place.name}.digest`" = {digest} ]'
             if each.source.is_dir()
             else f"echo '{digest}  {UPLOADS}/{each.place.name}' | sha256sum --check --status"
             for each, digest in self.uploads.items()

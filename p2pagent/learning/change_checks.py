@@ -95,16 +95,21 @@ class ForgettingMeter:
         self._mean: Floats | float = 0.0
         self._weights: Floats | float = 0.0
         self._squares, self._farthest, self._count = 0.0, 0.0, 0
+        self._sample = slice(0)
 
-    def observe(self, change: Floats, weights: Floats) -> None:
+    def observe(self, change: Floats, weights: Singles, sample: slice) -> None:
+        """`change` is that of the sample, which is another once more tensors train."""
+        if sample != self._sample:
+            self._sample, self._mean, self._count = sample, 0.0, 0
         self._count += 1
         smoothing = max(1 / self._count, _SMOOTHING)
         self._mean = self._mean + smoothing * (change - self._mean)
         self._squares += smoothing * (float(change @ change) - self._squares)
-        self._weights, self._farthest = weights, 0.0
+        self._weights, self._farthest = weights[sample].astype(np.float64), 0.0
 
-    def measure(self, weights: Floats) -> float:
+    def measure(self, weights: Singles) -> float:
         """The farthest so far, in changes of this site."""
-        against = float(np.sum(self._mean * (self._weights - weights))) / (self._squares or 1)
+        back = self._weights - weights[self._sample]
+        against = float(np.sum(self._mean * back)) / (self._squares or 1)
         self._farthest = min(max(self._farthest, against), 1e6)
         return self._farthest

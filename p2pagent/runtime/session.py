@@ -131,7 +131,7 @@ class Session:
         """Whether `patience` has run out, or the agent has ended."""
         return self._loop.has_stalled or self._agent.outcome is not None
 
-    def log(self, **values: SupportsFloat) -> None:
+    def log(self, /, **values: SupportsFloat) -> None:
         """Note figures such as the loss, for the status, the metrics and the report."""
         with reporting_bad_input():
             self._loop.curves.note(self.steps, {n: _number(n, each) for n, each in values.items()})
@@ -215,7 +215,9 @@ class Session:
                 self._model.save(state, self._agent.exact_buffers, draft)
 
     def _after_step(self) -> None:
-        if not self._step() and self.leaves_block:
+        with reporting_bad_input():
+            goes_on = self._step()
+        if self.leaves_block and not goes_on:
             raise Ended
 
     def _step(self) -> bool:
@@ -228,10 +230,8 @@ class Session:
         return True
 
     def _validate(self) -> None:
-        if self._loop.validator and self._loop.validator.is_asked:
-            with reporting_bad_input():
-                if (score := self._loop.validator.serve()) is not None:
-                    self._loop.curves.note(self.steps, {VALIDATION: score})
+        if self._loop.validator and (score := self._loop.validator.serve()) is not None:
+            self._loop.curves.note(self.steps, {VALIDATION: score})
 
     def _finish(self) -> None:
         """The loop has come to its end."""
@@ -251,8 +251,9 @@ class Session:
         with self._resources:
             try:
                 if error is None:
-                    self._finish()
-                    self._await_agent(self._validate)
+                    with reporting_bad_input():
+                        self._finish()
+                        self._await_agent(self._validate)
             except BaseException as late:
                 error = late
                 raise

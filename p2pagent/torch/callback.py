@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from p2pagent.learning.curves import NETWORK_VALIDATION, VALIDATION
 from p2pagent.results import Result
 from p2pagent.torch import join
 
@@ -34,7 +35,8 @@ class Callback:
 
     def _log(self, values: Mapping[str, object]) -> None:
         if self._agent is not None:
-            self._agent.log(**{name: each for name, each in values.items() if _is_number(each)})
+            names = [name for name in values if name not in (VALIDATION, NETWORK_VALIDATION)]
+            self._agent.log(**{name: values[name] for name in names if _is_number(values[name])})
 
     def _end(self, error: BaseException | None = None) -> None:
         if (agent := self._agent) is None:

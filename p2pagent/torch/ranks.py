@@ -158,7 +158,7 @@ class OtherRank:
         self._ranks, self._weights, self.name = ranks, weights, name
         self.steps, self.should_stop, self.leaves_block = 0, False, True
 
-    def log(self, **values: SupportsFloat) -> None:
+    def log(self, /, **values: SupportsFloat) -> None:
         """Only the first rank's figures count."""
 
     def __enter__(self) -> Self:

@@ -28,6 +28,18 @@ def unwrapped(model: torch.nn.Module) -> torch.nn.Module:
     return model
 
 
+def rebuilt(name: str) -> InputError:
+    return InputError(
+        f"{name} was added, removed or reshaped within the block; build the whole model before "
+        "`join`, freeze what trains only later, and merge or convert it after the block"
+    )
+
+
+class _Named(dict[str, torch.Tensor]):
+    def __missing__(self, name: str) -> torch.Tensor:
+        raise rebuilt(name)
+
+
 class ModelTensors(Tensors):
     """Tied tensors count once, under their first name. Private ones are not in the catalog."""
 
@@ -68,7 +80,7 @@ class ModelTensors(Tensors):
         first: dict[int, tuple[str, torch.Tensor]] = {}
         for name, each in self.by_every_name().items():
             first.setdefault(id(each), (name, each))
-        return dict(first.values())
+        return _Named(first.values())
 
     def joined_descriptions(self) -> tuple[str, ...]:
         """With the prefixes of any wrappers, as checkpoints have them."""
@@ -111,10 +123,7 @@ class ModelTensors(Tensors):
             return
         at = self._at.get(name)
         if at is None or self.catalog.tensors[at].shape != tuple(parameter.shape):
-            raise InputError(
-                f"{name} was added or reshaped after `join`; build the whole model first, and "
-                "freeze what trains only later"
-            )
+            raise rebuilt(name)
         _spec(name, parameter, is_trained=True)
         if self.catalog.tensors[at].constant:
             raise InputError(f"{name} was not float32 or not finite at `join`; correct that")

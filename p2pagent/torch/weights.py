@@ -11,7 +11,7 @@ import torch
 from p2pagent.arrays import Floats, Singles
 from p2pagent.learning.models.layout import State
 from p2pagent.torch.optimizers import Optimizers
-from p2pagent.torch.tensors import LARGEST_VALUE, ModelTensors
+from p2pagent.torch.tensors import LARGEST_VALUE, ModelTensors, rebuilt
 
 
 class TorchWeights:
@@ -35,6 +35,8 @@ class TorchWeights:
         parts = torch.from_numpy(flat).split([spec.size for spec in specs]) if specs else ()
         named = self.tensors.named() if specs else {}
         for spec, part in zip(specs, parts, strict=True):
+            if trained and named[spec.name].shape != spec.shape:
+                raise rebuilt(spec.name)
             yield spec.name, named[spec.name], part.view(spec.shape)
 
     def _read(self, name: str, tensor: torch.Tensor, into: torch.Tensor) -> torch.Tensor:
@@ -43,7 +45,9 @@ class TorchWeights:
 
     def _write(self, name: str, tensor: torch.Tensor, values: torch.Tensor) -> None:
         tensor.data.copy_(values)
-        if tensor.dtype != torch.float32:
+        if tensor.dtype == torch.float32:
+            self._remainders.pop(name, None)
+        else:
             self._remainders[name] = values - tensor.data.to(values)
 
     def trained(self) -> Singles:

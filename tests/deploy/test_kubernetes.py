@@ -140,10 +140,8 @@ def test_a_users_own_program_runs_with_its_folder_and_a_relay_without(tmp_path):
     path = write_network(tmp_path, keys=True, model={"loss": "external"}, agents=agents)
     path.write_text(path.read_text().replace("images/cats/1.csv", "images"))
     (script := tmp_path / "train.py").touch()
-    assert (
-        export("kubernetes", path, out := tmp_path / "out", "--", "python", str(script), "$(A)")
-        == 0
-    )
+    out = tmp_path / "out"
+    assert export("kubernetes", path, out, "--", "python", str(script), "$(A)") == 0
     for each in objects(out).values():
         kubernetes_validate.validate(each, "1.31", strict=True)
     [site], [relay] = (pod_of(out, host)["spec"]["containers"] for host in ("a0", "a1"))

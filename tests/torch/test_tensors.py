@@ -230,6 +230,14 @@ def test_a_layer_that_is_added_later_is_refused_by_name(tmp_path):
     assert agent.result.status == "failed" and "3.weight was added" in agent.result.reason
 
 
+def test_a_layer_that_is_removed_is_refused_by_name(tmp_path):
+    with (
+        pytest.raises(p2pagent.InputError, match=r"2\.bias was added, removed"),
+        alone(model := net(), tmp_path),
+    ):
+        del model[2]
+
+
 @pytest.mark.parametrize("loads", [False, True])
 def test_weights_that_are_loaded_at_the_end_stay_with_a_warning(tmp_path, capsys, loads):
     """Clipping after each step is a part of training."""

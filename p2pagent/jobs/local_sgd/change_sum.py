@@ -13,7 +13,7 @@ from p2pagent.arrays import Singles
 from p2pagent.comm import Reader, Writer
 from p2pagent.comm.all_reduce import Aggregate
 from p2pagent.errors import ProtocolError
-from p2pagent.jobs.local_sgd.messages import OuterStep, Plan, Report, Stage, Vectors
+from p2pagent.jobs.local_sgd.messages import OuterStep, Report, Stage, SumPlan, Vectors
 from p2pagent.jobs.local_sgd.tensors import EXACT, TensorCode, add_moments, write_moments
 from p2pagent.learning.models.layout import Layout
 
@@ -28,7 +28,7 @@ class ChangeSum(Aggregate[Report, OuterStep]):
         self,
         layout: Layout,
         level: float | None,
-        plan: Plan,
+        plan: SumPlan,
         decide: Callable[[Report, Vectors], OuterStep],
     ) -> None:
         self._layout, self._level, self._decide = layout, level or heuristics.TENSOR_LEVEL, decide
@@ -61,7 +61,7 @@ class ChangeSum(Aggregate[Report, OuterStep]):
         return self._write(writer, result.vectors, _DOWN * self._level)
 
     def read_result(self, reader: Reader) -> OuterStep:
-        step = OuterStep(Plan.read(reader), reader.natural(2**44), reader.real(), Vectors())
+        step = OuterStep(SumPlan.read(reader), reader.natural(2**44), reader.real(), Vectors())
         if not 0 <= step.averaging <= 1:
             raise ProtocolError("a share is out of range")
         step.score = reader.real() if reader.natural(2) else None

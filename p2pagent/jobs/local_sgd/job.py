@@ -25,7 +25,7 @@ from p2pagent.jobs.local_sgd.census import Census, CensusSum, read_roles, write_
 from p2pagent.jobs.local_sgd.change_sum import ChangeSum
 from p2pagent.jobs.local_sgd.common_model import Agents, Best, CommonModel, joined, read_state
 from p2pagent.jobs.local_sgd.exact_buffers import ExactBuffers
-from p2pagent.jobs.local_sgd.messages import Plan, Stage
+from p2pagent.jobs.local_sgd.messages import Stage, SumPlan
 from p2pagent.jobs.local_sgd.planner import Planner
 from p2pagent.jobs.local_sgd.schedule import LocalSgdSchedule
 from p2pagent.jobs.stop_rule import CheckLog
@@ -34,7 +34,7 @@ from p2pagent.learning.curves import NETWORK_VALIDATION
 from p2pagent.learning.models.layout import Roles
 
 # One step shows the first gradient. The seconds are for loops that do not start quite together.
-_FIRST_PLAN = Plan(Stage.TRAIN, 1, 0.1)
+_FIRST_PLAN = SumPlan(Stage.TRAIN, 1, 0.1)
 
 
 @dataclass

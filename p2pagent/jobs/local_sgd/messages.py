@@ -26,7 +26,7 @@ class Stage(IntEnum):
     WIDEN = 6  # A site trains a tensor that the state lacks, so all begin again with a census.
 
 
-class Plan(NamedTuple):
+class SumPlan(NamedTuple):
     """The root's plan for the next sum."""
 
     stage: Stage
@@ -46,7 +46,7 @@ class Plan(NamedTuple):
         return writer.natural(flags).natural(self.interval).real(min(self.seconds, _MOST_SECONDS))
 
     @classmethod
-    def read(cls, reader: Reader) -> "Plan":
+    def read(cls, reader: Reader) -> "SumPlan":
         flags, interval, seconds = reader.natural(16 * len(Stage)), reader.natural(), reader.real()
         if not (interval and 0 <= seconds <= _MOST_SECONDS):
             raise ProtocolError("a plan is out of range")
@@ -115,7 +115,7 @@ class Vectors:
 class OuterStep:
     """The root's answer to a sum."""
 
-    plan: Plan
+    plan: SumPlan
     steps: int  # that the model gains
     averaging: float  # the share of the way by which the average moves, before the weights do
     vectors: Vectors  # the move, and the means

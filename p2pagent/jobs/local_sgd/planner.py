@@ -12,7 +12,7 @@ from p2pagent import heuristics
 from p2pagent.arrays import Floats, Singles
 from p2pagent.jobs.local_sgd.common_model import CommonModel
 from p2pagent.jobs.local_sgd.interval import IntervalRule
-from p2pagent.jobs.local_sgd.messages import OuterStep, Plan, Report, Stage, Vectors
+from p2pagent.jobs.local_sgd.messages import OuterStep, Report, Stage, SumPlan, Vectors
 from p2pagent.jobs.local_sgd.validation_rounds import ValidationRounds
 from p2pagent.learning.outer_optimizer import OuterOptimizer, length
 from p2pagent.limits import LARGEST
@@ -28,7 +28,7 @@ class Planner:
     def __init__(
         self,
         sites: int,
-        plan: Plan,
+        plan: SumPlan,
         interval: int | None,
         model: Callable[[], CommonModel],
         *,
@@ -80,14 +80,14 @@ class Planner:
         tail = (model.steps - model.averaged_steps) / (heuristics.TAIL * max(model.steps, 1))
         return min(max(tail, self._trend, 0.0), 1.0)
 
-    def _next_plan(self, report: Report, steps: int, *, is_held: bool) -> Plan:
+    def _next_plan(self, report: Report, steps: int, *, is_held: bool) -> SumPlan:
         earlier, own_steps = self._plan, steps / self._sites
         if report.widening:
-            return Plan(Stage.WIDEN, earlier.interval, earlier.seconds, is_idle=False)
+            return SumPlan(Stage.WIDEN, earlier.interval, earlier.seconds, is_idle=False)
         if not report.training:
             stage = self._ending(steps, is_held=is_held)
             validates = stage == Stage.VALIDATE and self._rounds.begin_last()
-            return Plan(stage, *earlier[1:3], False, False, stage <= Stage.LAST, validates)
+            return SumPlan(stage, *earlier[1:3], False, False, stage <= Stage.LAST, validates)
         interval, seconds = self._given_interval or self._intervals.interval(steps), earlier.seconds
         if report.wire_seconds < LARGEST:
             self._wire_seconds += _SMOOTHING * (report.wire_seconds - self._wire_seconds)
@@ -101,7 +101,7 @@ class Planner:
         wants_buffers = self._sums % _BUFFERS_EVERY == 0 or is_of_one_kind
         stage = Stage.HOLD if is_held else Stage.TRAIN
         wishes = wants_moments, wants_buffers, self._rounds.begin_if_due(own_steps)
-        return Plan(stage, interval, seconds, not report.steps, *wishes)
+        return SumPlan(stage, interval, seconds, not report.steps, *wishes)
 
     def _ending(self, steps: int, *, is_held: bool) -> Stage:
         """The last sums' rounding matters only if they held much of the run."""

@@ -12,7 +12,7 @@ from p2pagent.jobs.local_sgd.census import Census
 from p2pagent.jobs.local_sgd.change_sum import or_zeros
 from p2pagent.jobs.local_sgd.common_model import CommonModel
 from p2pagent.jobs.local_sgd.interval import ChangeHistory
-from p2pagent.jobs.local_sgd.messages import Plan, Report, Vectors
+from p2pagent.jobs.local_sgd.messages import Report, SumPlan, Vectors
 from p2pagent.learning.change_checks import ChangeGuard, Extent, ForgettingMeter
 from p2pagent.learning.loops import Loop
 from p2pagent.learning.models.layout import Layout, pieces
@@ -53,13 +53,15 @@ class Site:
     def begin(self, layout: Layout, total_weight: float, sites: int, sum_seconds: float) -> None:
         """After a census."""
         if layout.roles != self._layout.roles:
-            self._layout, self._buffers, self._forgetting = layout, None, ForgettingMeter()
+            self._layout, self._buffers = layout, None
         if self.loop.validator:
             self.loop.validator.ask(None)
         self._share = self.loop.weight / max(total_weight, self.loop.weight)
         self._history, self._sum_seconds = ChangeHistory(sites), max(self._sum_seconds, sum_seconds)
 
-    def steer(self, model: CommonModel, plan: Plan, moments: Singles | None, *, anew: bool) -> None:
+    def steer(
+        self, model: CommonModel, plan: SumPlan, moments: Singles | None, *, anew: bool
+    ) -> None:
         """Hand the model to the loop. `anew` drops what the loop has learned from another."""
         steps = self._settings.interval or plan.interval
         if self._step_seconds:
@@ -75,28 +77,27 @@ class Site:
         if plan.validates and self.loop.validator:
             self.loop.validator.ask(model.state)
 
-    def seconds_to_wait(self, plan: Plan) -> float:
+    def seconds_to_wait(self, plan: SumPlan) -> float:
         """For the loop's update. One that is stalled or far slower gets only the others' time."""
         is_due = self._steps_under_way and self._step_seconds <= plan.seconds
         return _longest_stall(plan) if is_due else plan.seconds
 
-    def contribute(self, model: CommonModel, plan: Plan, totals: Vectors) -> Report:
+    def contribute(self, model: CommonModel, plan: SumPlan, totals: Vectors) -> Report:
         """Adds to `totals` what the loop has reported. Raises TrainingError."""
         updates, share, report = self.hook.take(), self._share, Report()
         for update in updates:
             self._is_finished = update.is_last
             self._buffers = self._buffers if update.buffers is None else update.buffers
         self._steps_under_way = sum(update.steps for update in updates)
-        weights = model.weights[self._layout.sample].astype(np.float64)
         if updates := [update for update in updates if update.steps]:
             change = np.sum([self._add(each, model, plan, totals) for each in updates], axis=0)
-            self._forgetting.observe(change, weights)
+            self._forgetting.observe(change, model.weights, self._layout.sample)
             report = self._report(updates[0], change, model)
             if (moments := updates[0].moments) is not None:
                 totals.moments = np.multiply(moments, share, out=moments)
                 report = report._replace(moments_share=share)
         else:
-            report = report._replace(forgetting=share * self._forgetting.measure(weights))
+            report = report._replace(forgetting=share * self._forgetting.measure(model.weights))
         is_recent = self._steps_under_way or self._stepped_at >= (1 - _STALE) * model.steps
         if plan.wants_buffers and is_recent and self._buffers is not None and len(self._buffers):
             totals.buffers = share * (self._buffers - model.buffers)
@@ -126,7 +127,9 @@ class Site:
             self._stepped_at = model.steps
             self.record = self.record.after(is_used * self._steps_under_way)
 
-    def _add(self, update: LocalUpdate, model: CommonModel, plan: Plan, totals: Vectors) -> Floats:
+    def _add(
+        self, update: LocalUpdate, model: CommonModel, plan: SumPlan, totals: Vectors
+    ) -> Floats:
         """Returns the sample of the change, as far as it counts."""
         self._updates += 1
         seconds = min(update.seconds / update.steps, _MOST_GROWTH * self._step_seconds or math.inf)
@@ -163,5 +166,5 @@ class Site:
         )
 
 
-def _longest_stall(plan: Plan) -> float:
+def _longest_stall(plan: SumPlan) -> float:
     return 2 * plan.seconds + _JITTER_SECONDS
