@@ -10,7 +10,6 @@ are crashes and cuts in the middle of a sum. Agents that begin the same sum must
 import itertools
 import random
 import sys
-from collections import Counter
 from dataclasses import replace
 from unittest import mock
 
@@ -22,7 +21,7 @@ from p2pagent.jobs.local_sgd.change_sum import ChangeSum
 from p2pagent.simulation import Crash, draw_faults
 from tests.neural import UnseededNet, accuracy, neural
 from tests.simulation.faults import LoggedSimulation
-from tests.trials import STARTUP, TIMEOUT, may_lose_agents
+from tests.trials import STARTUP, TIMEOUT, may_lose_agents, tally
 
 LEAST_ACCURACY = 0.45  # A guess has 0.17, a skewed site alone under 0.42, and a calm run about 0.7.
 
@@ -85,15 +84,7 @@ def main(first, last=None):
         print(problem.network.edges, conditions, sep="\n")
         print(run_trial(first, lambda now, name, event: print(f"{now:9.3f} {name}: {event.text}")))
         return 0
-    endings = Counter()
-    for seed in range(first, last):
-        try:
-            endings[run_trial(seed)] += 1
-        except Exception as error:
-            endings["FAILED"] += 1
-            print(f"seed {seed}: {error!r:.200}", flush=True)
-    print(*(f"{count:6} {ending}" for ending, count in sorted(endings.items())), sep="\n")
-    return int("FAILED" in endings)
+    return tally(range(first, last), run_trial)
 
 
 if __name__ == "__main__":

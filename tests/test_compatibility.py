@@ -26,6 +26,14 @@ pytestmark = pytest.mark.slow
 # With the version of its frames, which in these two is also that of its results.
 RELEASES = {"65ed086": 1, "84921fc": 2}
 STUDY = "--label relapse --ignore visits log_years --site-effect --standard-errors"
+PAUSED_SCRIPT = """
+import sys, torch, p2pagent.torch
+layers = torch.nn.Linear(1, 2, bias=False).requires_grad_(False), torch.nn.Linear(2, 1, bias=False)
+model = torch.compile(torch.nn.Sequential(*layers), backend="eager")
+with p2pagent.torch.join(model, optimizer := torch.optim.SGD(model.parameters())):
+    for _ in range(int(float(sys.argv[1]))):
+        optimizer.step()
+"""
 since_studies = pytest.mark.parametrize("commit", ["84921fc"], indirect=True)
 
 
@@ -179,6 +187,26 @@ def test_a_study_that_its_init_wrote_gives_the_same_coefficients(tmp_path, relea
         new = study.result("north")
         assert new.features == old.features and new.inference is not None
         np.testing.assert_allclose(new.weights, old.weights, atol=2 * TOLERANCE)
+
+
+@since_studies
+@pytest.mark.torch
+def test_a_paused_pytorch_run_resumes_with_its_frozen_layer(tmp_path, release):
+    """The frozen layer is drawn anew at each start, so only the checkpoint has it."""
+    safetensors = pytest.importorskip("safetensors.numpy")
+    (tmp_path / "train.py").write_text(PAUSED_SCRIPT)
+    with Sites(tmp_path, 1) as sites:
+        sites.table |= {"model": {"loss": "external"}, "training": {"checkpoint_seconds": 0.1}}
+        del sites.agents["a0"]["data"]
+        paused = sites.run("--", sys.executable, "train.py", "1e9", env=release)
+        until(sites.file("a0", "checkpoint.npz").exists)
+        paused.signal(signal.SIGTERM)
+        assert paused.wait() == 3
+        with np.load(sites.file("a0", "checkpoint.npz")) as stored:
+            weights = stored["weights"].tolist()
+        assert sites.run("--", sys.executable, "train.py", "0").wait() == 0
+        model = safetensors.load_file(sites.file("a0", "model.safetensors"))
+        assert [*model["1.weight"][0], *model["0.weight"][:, 0]] == weights
 
 
 @since_studies

@@ -301,10 +301,15 @@ def main(first, last=None):
         print(trial.kind, trial.problem.network.edges, trial.conditions, sep="\n")
         print(run_trial(first, lambda now, name, event: print(f"{now:9.3f} {name}: {event.text}")))
         return 0
+    return tally(range(first, last), lambda seed: f"{KINDS[seed % len(KINDS)]}: {run_trial(seed)}")
+
+
+def tally(seeds, ending_of):
+    """Prints how often each ending came, and returns the exit code."""
     endings = Counter()
-    for seed in range(first, last):
+    for seed in seeds:
         try:
-            endings[f"{KINDS[seed % len(KINDS)]}: {run_trial(seed)}"] += 1
+            endings[ending_of(seed)] += 1
         except Exception as error:
             endings["FAILED"] += 1
             print(f"seed {seed}: {error!r:.200}", flush=True)

@@ -17,9 +17,8 @@ from p2pagent.runtime.session import reporting_bad_input
 from p2pagent.torch.moments import Moment, moment_of
 from p2pagent.torch.tensors import ModelTensors
 
-SavedState = dict[
-    tuple[int, str], dict[str, Any]
-]  # by the optimizer's place, and the tensor's name
+# By the optimizer's place, and the tensor's name.
+SavedState = dict[tuple[str, str], dict[str, Any]]
 
 _watching: tuple["Optimizers", ...] = ()
 _lock = threading.Lock()
@@ -96,7 +95,7 @@ class Optimizers:
             if id(each) not in self._trained:
                 self._tensors.train(each)
                 self._trained[id(each)] = each
-            saved = self.saved.pop((self._all.index(optimizer), self._tensors.name_of(each)), None)
+            saved = self.saved.pop(self._key(optimizer, each), None)
             if saved and not optimizer.state.get(each):
                 optimizer.state[each] = _placed(saved, each, optimizer)
         self._sizes[optimizer] = sum(each.numel() for each in moved)
@@ -114,11 +113,16 @@ class Optimizers:
     def state(self) -> SavedState:
         """L-BFGS's is left out, as it does not outlast a sum."""
         return self.saved | {
-            (place, self._tensors.name_of(parameter)): state
-            for place, optimizer in enumerate(self._all)
+            self._key(optimizer, parameter): state
+            for optimizer in self._all
             for parameter, state in optimizer.state.items()
             if not isinstance(optimizer, torch.optim.LBFGS)
         }
+
+    def _key(self, optimizer: Optimizer, parameter: torch.Tensor) -> tuple[str, str]:
+        """With the optimizer's class, as no other could use its state."""
+        place = f"{self._all.index(optimizer)}-{type(optimizer).__name__}"
+        return place, self._tensors.name_of(parameter)
 
     def moments(self) -> dict[int, Moment]:
         """By the id of the parameter."""

@@ -1,7 +1,8 @@
 """DIR/NAME/own_state.safetensors: what only this site has, and a restart would otherwise lose.
 
 That is the optimizers' state, the tensors that are private or outside the state, and the curves.
-A tensor's key is `model/NAME`, or `optimizer/PLACE/KEY/NAME`. The rest is JSON in the metadata.
+A tensor's key is `model/NAME`, or `optimizer/PLACE/KEY/NAME` with a place such as `0-Adam`.
+The rest is JSON in the metadata.
 """
 
 import json
@@ -62,5 +63,5 @@ class OwnState(NamedTuple):
                 state.tensors[key.removeprefix("model/")] = each
             else:
                 _, place, field, name = key.split("/", 3)
-                state.optimizers.setdefault((int(place), name), {})[field] = each
+                state.optimizers.setdefault((place, name), {})[field] = each
         return state

@@ -78,6 +78,11 @@ def test_patience_stops_all_sites_and_ends_on_the_best_model(where):
     assert 4 <= len(seen[0]) <= 6 and agents[0].result.curves["network_validation"][-1][1] == 0
 
 
+def test_patience_also_stops_sites_whose_steps_are_dropped(where):
+    agents, _ = run(where, lambda k, model: 1.0, [30, 10**4, 10**4], patience=2)
+    assert max(agent.steps for agent in agents) < 10**4
+
+
 def test_a_validation_that_is_no_number_fails_with_the_remedy(tmp_path):
     where = {"network": {"model": {"loss": "external"}, "agents": {"a0": {}}}, "name": "a0"}
     optimizer = torch.optim.SGD((model := net()).parameters(), 0.1)
@@ -113,13 +118,17 @@ def test_a_stopped_site_resumes_its_optimizer_its_private_tensors_and_its_curves
 def test_the_own_state_has_a_version(tmp_path, version):
     from p2pagent.torch.own_state import OwnState
 
-    header = {"version": version, "numbers": {"optimizer/0/step/a/b": 3}, "curves": {"x": [[1, 2]]}}
-    tensors = {"model/head": torch.ones(2), "optimizer/0/exp_avg/a/b": torch.zeros(2)}
+    header = {
+        "version": version,
+        "numbers": {"optimizer/0-Adam/step/a/b": 3},
+        "curves": {"x": [[1, 2]]},
+    }
+    tensors = {"model/head": torch.ones(2), "optimizer/0-Adam/exp_avg/a/b": torch.zeros(2)}
     metadata = version and {"p2pagent": json.dumps(header)}
     pytest.importorskip("safetensors.torch").save_file(tensors, tmp_path / "state", metadata)
     if version == 1:
         state = OwnState.read(tmp_path / "state")
-        assert state.optimizers[0, "a/b"]["step"] == 3 and state.curves == {"x": [(1, 2)]}
+        assert state.optimizers["0-Adam", "a/b"]["step"] == 3 and state.curves == {"x": [(1, 2)]}
         assert state.tensors["head"].tolist() == [1, 1]
     else:
         with pytest.raises(ValueError, match="version 2" if version else "damaged"):

@@ -106,10 +106,8 @@ class LocalSgdJob:
     async def _sum_changes(self, comm: Communicator, *, is_new: bool) -> None:
         site, settings, sites = self._site, self._network.local_sgd, len(comm.tree.sites)
         plan = _FIRST_PLAN._replace(interval=self._plan.interval, seconds=self._plan.seconds)
-        validates, candidate = (
-            self._census.validates,
-            self._model.state if self._census.patience else None,
-        )
+        validates = self._census.validates
+        candidate = self._model.state if self._census.patience else None  # for the best model
         planner = Planner(sites, plan, settings.interval, lambda: self._model, validates=validates)
         sums = ChangeSum(self._model.layout, settings.level, plan, planner.decide)
         if site:
@@ -189,10 +187,8 @@ class LocalSgdJob:
         Audit.read(findings, len(self._network.agents))
         buffers = ExactBuffers(self._catalog).read(findings)
         state = read_state(reader, self._catalog.part(read_roles(reader, self._catalog)))
-        self.exact, earlier = (
-            {at: values for at, (_, values) in buffers.items()},
-            self._schedule.common,
-        )
+        self.exact = {at: values for at, (_, values) in buffers.items()}
+        earlier = self._schedule.common
         if earlier is None or earlier.layout != state.layout:
             earlier = CommonModel.of(state)
         self._schedule.common = replace(earlier, average=state.trained, buffers=state.buffers)

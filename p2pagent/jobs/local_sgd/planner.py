@@ -35,7 +35,7 @@ class Planner:
         validates: bool,
     ) -> None:
         """`interval` is the user's, if there is one."""
-        layout, self._rounds = model().layout, ValidationRounds(model().steps / sites, validates)
+        layout, self._rounds = model().layout, ValidationRounds(sites, model().steps, validates)
         self._layout, self._sites, self._plan, self._model = layout, sites, plan, model
         self._given_interval, self._intervals = interval, IntervalRule(sites, plan.interval)
         self._optimizer = OuterOptimizer(layout)
@@ -100,7 +100,7 @@ class Planner:
             self._moments_at = min(_MOMENTS_GROWTH * soon, soon + _MOMENTS_EVERY) - interval
         wants_buffers = self._sums % _BUFFERS_EVERY == 0 or is_of_one_kind
         stage = Stage.HOLD if is_held else Stage.TRAIN
-        wishes = wants_moments, wants_buffers, self._rounds.begin_if_due(own_steps)
+        wishes = wants_moments, wants_buffers, self._rounds.begin_if_due()
         return SumPlan(stage, interval, seconds, not report.steps, *wishes)
 
     def _ending(self, steps: int, *, is_held: bool) -> Stage:

@@ -11,17 +11,18 @@ _LEAST_STEPS, _LEAST_SHARE, _LEAST_TIMES = 50, 0.1, 5
 class ValidationRounds:
     """One round is open at a time, until every site has answered in some sum."""
 
-    def __init__(self, steps: float, is_wanted: bool) -> None:
-        self.are_over = not is_wanted
-        self._begun_at, self._round_steps = steps, 0.0
+    def __init__(self, sites: int, steps: int, is_wanted: bool) -> None:
+        self._sites, self.are_over = sites, not is_wanted
+        self._steps = steps / sites  # with those that are dropped, so that patience ends those too
+        self._begun_at, self._round_steps = self._steps, 0.0
         self._total: Report | None = None  # of the open round
         self._is_last = False
 
-    def begin_if_due(self, steps: float) -> bool:
-        gap = max(_LEAST_STEPS, _LEAST_SHARE * steps, _LEAST_TIMES * self._round_steps)
-        if self.are_over or self._total or steps < self._begun_at + gap:
+    def begin_if_due(self) -> bool:
+        gap = max(_LEAST_STEPS, _LEAST_SHARE * self._steps, _LEAST_TIMES * self._round_steps)
+        if self.are_over or self._total or self._steps < self._begun_at + gap:
             return False
-        self._total, self._begun_at = Report(), steps
+        self._total, self._begun_at = Report(), self._steps
         return True
 
     def begin_last(self) -> bool:
@@ -32,6 +33,7 @@ class ValidationRounds:
 
     def observe(self, report: Report) -> float | None:
         """Returns the mean score, if this sum ends a round."""
+        self._steps += report.steps / self._sites
         if self._total is None:
             return None
         total = self._total = self._total.join(report)
