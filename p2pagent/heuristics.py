@@ -149,7 +149,7 @@ LEVELS_PER_TOLERANCE: Annotated[float, Works(30, 1000, "rounds")] = 100
 # Local SGD
 
 # Steps between sums. Fewer gain little accuracy for their bytes; more let skewed sites drift.
-SHORTEST_INTERVAL: Annotated[int, Works(4, 10, "neural")] = 6
+SHORTEST_INTERVAL: Annotated[int, Works(4, 8, "neural")] = 6
 # The most, which sites with rows of one kind reach.
 LONGEST_INTERVAL: Annotated[int, Works(60, 400, "neural")] = 200
 # Until then, the most over the root of a site's steps so far, as in Stich (2019, arXiv 1805.09767).

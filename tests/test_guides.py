@@ -22,6 +22,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # Blocks that other tests or .ci/run cover, or that need a cluster or minutes of benchmarking.
 ELSEWHERE = re.compile(
     r"venv|docker|kubectl|unshare|benchmarks\.|p2pagent (agent|keygen|reproduce)|torch|train\.py"
+    r"|Callback"
 )
 
 

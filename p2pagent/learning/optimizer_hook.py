@@ -29,7 +29,7 @@ class Weights(Protocol):
         """All other tensors, as a new array."""
 
     def write(self, state: State) -> None:
-        """From then on, all vectors have this state's layout."""
+        """From then on, all vectors have this state's layout. Without buffers, it keeps its own."""
 
     def shift(self, source: Singles, target: Singles) -> None:
         """Add target − source to the trained tensors."""

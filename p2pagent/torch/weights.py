@@ -73,7 +73,8 @@ class TorchWeights:
             self.tensors.adopt(state.layout)
         for each in self._beside(state.trained, trained=True):
             self._write(*each)
-        for name, tensor, values in self._beside(state.buffers, trained=False):
+        buffers = self._beside(state.buffers, trained=False) if len(state.buffers) else ()
+        for name, tensor, values in buffers:
             if tensor.shape == values.shape and name not in self.tensors.irregular:
                 tensor.data.copy_(_like(tensor, values))
         self._moved()

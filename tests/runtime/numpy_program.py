@@ -72,6 +72,8 @@ def main():
                 rows[:] = np.nan
             if agent.steps == 100 and "raises" in quirks:
                 raise KeyError("a bug")
+            while agent.steps == 100 and "pauses" in quirks and not Path("go on").exists():
+                time.sleep(0.01)
             model.step()
             time.sleep(0.001)  # as a gradient would take
     print(name, "ends as", agent.result.status, "with", model.trained().tobytes().hex(), flush=True)

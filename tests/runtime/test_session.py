@@ -82,13 +82,13 @@ def test_a_second_run_keeps_the_first_model(sites):
 @slow
 def test_a_killed_site_rejoins_from_its_checkpoint_with_keys(sites):
     sites.use_keys()
-    others = [by_hand(sites, name) for name in ("a0", "a2")]
-    killed = by_hand(sites, "a1", "endless")
+    killed, *others = [by_hand(sites, name, "pauses") for name in ("a1", "a0", "a2")]
     until(lambda: has_trained(sites.file("a1", "checkpoint.npz")))
     killed.signal(signal.SIGKILL)
     killed.wait()
-    back = by_hand(sites, "a1")
+    back = by_hand(sites, "a1", "pauses")
     assert int(back.expect("begins at step").split()[-1]) > 0
+    (sites.folder / "go on").touch()
     assert [process.wait() for process in (*others, back)] == [0, 0, 0]
     the_model(sites, sites.names, "agreed")
 

@@ -95,7 +95,7 @@ def with_lightning(model):
 def main():
     torch.set_num_threads(1)
     [framework] = [word.partition(":")[2] for word in sys.argv if word.startswith(f"{NAME}:")]
-    result = globals()[f"with_{framework}"](model := net())
+    result = globals()[f"with_{framework}"](model := net(12))
     weights = torch.nn.utils.parameters_to_vector(model.parameters()).detach().numpy()
     digest = hashlib.sha256(weights.data).hexdigest()
     print(f"ends as {result.status} with {digest} at {accuracy(model):.2f}\n", end="", flush=True)

@@ -15,7 +15,7 @@ from p2pagent.jobs.local_sgd.interval import ChangeHistory
 from p2pagent.jobs.local_sgd.messages import Report, SumPlan, Vectors
 from p2pagent.learning.change_checks import ChangeGuard, Extent, ForgettingMeter
 from p2pagent.learning.loops import Loop
-from p2pagent.learning.models.layout import Layout, pieces
+from p2pagent.learning.models.layout import Layout, State, pieces
 from p2pagent.learning.optimizer_hook import LocalUpdate, SyncSettings, Target
 from p2pagent.limits import LARGEST
 
@@ -69,7 +69,8 @@ class Site:
         patience = 4 * self._sum_seconds + 2 * _longest_stall(plan) if self._settings.wait else 0.0
         most_lag = max(int(heuristics.MOST_LAG * steps), 1)
         sync = SyncSettings(steps, most_lag, patience, plan.wants_moments, plan.wants_buffers)
-        state = model.state._replace(trained=model.weights) if anew or self._has_strayed else None
+        buffers = model.buffers if anew else model.buffers[:0]
+        state = State(model.layout, model.weights, buffers) if anew or self._has_strayed else None
         self._has_strayed = False
         shared = None if moments is None else (moments, self._share)
         if not self._is_finished:
