@@ -15,6 +15,7 @@ MAX_EMPTY_LINES = 2**20  # A spreadsheet may export so many. Each filled line al
 MAX_EMPTY_CHARACTERS = 2**27  # in those lines. Each other character allows 10 more.
 MAX_DATA_CELLS = 2**31  # Of sparse rows, only the non-zeros count.
 MAX_RELAY_FRAME_BYTES = 2**30  # A relay listens before it knows the model's size.
+MAX_RELAY_WEIGHTS = MAX_RELAY_FRAME_BYTES // 12  # A frame holds up to three copies in float32.
 LARGEST = 1e100  # No number on the wire is larger, so that squares and sums stay finite.
 
 # What an agent needs of memory. A problem is refused if this is more than the machine has left.

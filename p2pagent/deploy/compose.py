@@ -12,7 +12,7 @@ from pathlib import Path, PurePosixPath
 from p2pagent.config.checks import listed
 from p2pagent.deploy import image
 from p2pagent.deploy.checkout import in_place
-from p2pagent.deploy.container import INPUTS, RESULTS, STATES, agent_arguments
+from p2pagent.deploy.container import INPUTS, RESULTS, STATES, agent_arguments, literal
 from p2pagent.deploy.export import Export
 from p2pagent.deploy.own_code import command_in_image
 from p2pagent.deploy.plan import AgentPlan, Plan, make_plan, program_variables
@@ -48,7 +48,7 @@ class _Services:
             "cap_add": ["CHOWN", "DAC_OVERRIDE", "FOWNER"],
             "network_mode": "none",
             "entrypoint": _entry_point("prepare"),
-            "command": _literal([INPUTS / self.plan.network_file, *names]),
+            "command": literal([INPUTS / self.plan.network_file, *names]),
             "volumes": [
                 *self._mounts([]),
                 _mount(PurePosixPath("results"), RESULTS, "rw"),
@@ -67,7 +67,7 @@ class _Services:
             "entrypoint": _entry_point(
                 "supervise", STATES / member.host, RESULTS / member.name, program
             ),
-            "command": _literal(arguments),
+            "command": literal(arguments),
             "depends_on": _after(["prepare"], "service_completed_successfully"),
             "networks": ["links"],
             "environment": self._environment(member),
@@ -88,7 +88,7 @@ class _Services:
         variables: dict[str, object] = {"OMP_NUM_THREADS": 1}  # All agents share one host's cores.
         if self.plan.runs_command(member):
             variables |= program_variables(self.plan, member)
-        return dict(zip(variables, _literal(variables.values()), strict=True))
+        return dict(zip(variables, literal(variables.values()), strict=True))
 
     def summary(self, distance: bool) -> Document:
         members = self.plan.members
@@ -98,7 +98,7 @@ class _Services:
         results = [_results(member, "ro") for member in members]
         return self._common() | {
             "entrypoint": _entry_point("wait", STATES, "p2pagent"),
-            "command": _literal(["summary", RESULTS, *network]),
+            "command": literal(["summary", RESULTS, *network]),
             "depends_on": _after((member.host for member in members), "service_started"),
             "network_mode": "none",
             "volumes": [*self._mounts(tables), *results, _STATES],
@@ -169,7 +169,7 @@ def _document(services: _Services, distance: bool) -> Document:
 
 
 def _entry_point(module: str, *arguments: object) -> list[str]:
-    return _literal(["python", "-m", f"p2pagent.deploy.{module}", *arguments])
+    return literal(["python", "-m", f"p2pagent.deploy.{module}", *arguments])
 
 
 def _results(member: AgentPlan, access: str) -> str:
@@ -181,13 +181,8 @@ def _mount(source: PurePosixPath, target: PurePosixPath, access: str) -> str:
 
     In the short form: Compose 1.29 refuses a label in the long form, and v2 may ignore it there.
     """
-    return _literal([f"./{source}:{target}:{access},z"])[0]
+    return literal([f"./{source}:{target}:{access},z"])[0]
 
 
 def _after(services: Iterable[str], condition: str) -> Document:
     return {name: FlowMapping(condition=condition) for name in services}
-
-
-def _literal(words: Iterable[object]) -> list[str]:
-    """Compose expands $NAME in every value."""
-    return [str(word).replace("$", "$$") for word in words]

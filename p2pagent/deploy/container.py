@@ -1,5 +1,6 @@
 """What is the same in every agent's container, on either platform."""
 
+from collections.abc import Iterable
 from pathlib import PurePosixPath
 
 USER_ID = 10001  # The Dockerfile's user, and its group.
@@ -17,3 +18,8 @@ def agent_arguments(network_file: PurePosixPath, name: str, metrics: int | None)
 def metrics_address(port: int) -> str:
     """On every interface, as nothing outside a container reaches its loopback."""
     return f"0.0.0.0:{port}"
+
+
+def literal(words: Iterable[object]) -> list[str]:
+    """Compose expands $NAME in every value, and Kubernetes $(NAME) in commands and variables."""
+    return [str(word).replace("$", "$$") for word in words]

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from p2pagent.deploy.container import INPUTS, PORT, RESULTS, USER_ID, agent_arguments
+from p2pagent.deploy.container import INPUTS, PORT, RESULTS, USER_ID, agent_arguments, literal
 from p2pagent.deploy.own_code import command_in_image
 from p2pagent.deploy.plan import AgentPlan, InputFile, Plan, program_variables
 from p2pagent.deploy.yaml_writer import Document, FlowMapping
@@ -145,14 +145,13 @@ class AgentManifests:
         return container | {"resources": _agent_resources(needed)}
 
     def _program(self) -> Document:
-        """Kubernetes expands $(NAME) in a command and in variables."""
         variables = program_variables(self.plan, self.member)
         variables |= {environment.STOPPED_EXIT_CODE: _STOPPED, "OMP_NUM_THREADS": 1}
-        command = [word.replace("$", "$$") for word in command_in_image(self.plan.command)]
+        command = literal(command_in_image(self.plan.command))
         return self._container("agent", self._mounts(), command=command) | {
             "env": [
-                FlowMapping(name=name, value=str(value).replace("$", "$$"))
-                for name, value in variables.items()
+                FlowMapping(name=name, value=value)
+                for name, value in zip(variables, literal(variables.values()), strict=True)
             ],
             "resources": _agent_resources(_PROGRAM_BYTES),
         }

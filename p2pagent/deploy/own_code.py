@@ -7,7 +7,7 @@ source, as a folder of code may hold the agents' data too.
 import ast
 import importlib.util
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
@@ -26,12 +26,13 @@ class OwnCode:
 def find_script_code(command: Sequence[str]) -> OwnCode:
     """The script becomes a module of the image, with the modules beside it that it imports."""
     script = _script(command)
+    owners = metadata.packages_distributions()
     sys.path.insert(0, str(script.resolve().parent))
     try:
-        code = find_own_code(script.stem)
+        code = _follow_imports(script.stem, owners)
     finally:
         del sys.path[0]
-    owners, names = metadata.packages_distributions(), {r.split("=")[0] for r in code.requirements}
+    names = {each.split("=")[0] for each in code.requirements}
     if "transformers" in names:  # Its `Trainer` needs these, and does not require them.
         code.requirements.update(_pins([*owners.get("torch", []), *owners.get("accelerate", [])]))
     if names & {"torch", "transformers", "lightning", "pytorch-lightning"}:
@@ -55,8 +56,11 @@ def _script(command: Sequence[str]) -> Path:
 
 
 def find_own_code(module: str) -> OwnCode:
-    code, owners = OwnCode(), metadata.packages_distributions()
-    waiting, seen = [module], set()
+    return _follow_imports(module, metadata.packages_distributions())
+
+
+def _follow_imports(module: str, owners: Mapping[str, list[str]]) -> OwnCode:
+    code, waiting, seen = OwnCode(), [module], set()
     while waiting:
         name = waiting.pop()
         top = name.partition(".")[0]

@@ -220,7 +220,10 @@ class Agent(Peer):
 
     def _fail(self, error: Exception) -> None:
         termination = Termination(Reason.FAILED, self._own_bit, run=self._identity.run)
-        self._terminate(outcomes.failed(self._network, error), termination)
+        self._terminate(self._failure(error), termination)
+
+    def _failure(self, error: Exception) -> Outcome:
+        return outcomes.failed(self._network, error)
 
     def _conclude(self, termination: Termination) -> None:
         assert self._trainer.stop_rule is not None

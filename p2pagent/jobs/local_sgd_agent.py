@@ -15,12 +15,12 @@ from p2pagent.jobs.relay import Relay
 from p2pagent.jobs.schedule import own_random
 from p2pagent.jobs.snapshot import Snapshot
 from p2pagent.jobs.task import SiteTask, Task, TensorTask
-from p2pagent.jobs.termination import Reason, Termination
+from p2pagent.jobs.termination import Termination
 from p2pagent.jobs.trainer import Method
 from p2pagent.learning.loops import Loop, SteppedLoop
 from p2pagent.learning.models.layout import Layout, State, TensorSpec
 from p2pagent.learning.sgd import StochasticGradients
-from p2pagent.limits import MAX_RELAY_FRAME_BYTES
+from p2pagent.limits import MAX_RELAY_WEIGHTS
 
 
 class LocalSgdAgent(Agent):
@@ -63,12 +63,9 @@ class LocalSgdAgent(Agent):
         noted = {"logged": loop.curves.latest(), "curves": loop.curves.points()}
         return replace(super().progress(), waited_seconds=loop.hook.waited_seconds, **noted)  # type: ignore[arg-type]
 
-    def _fail(self, error: Exception) -> None:
-        if self._job.refusal:
-            failed = Termination(Reason.FAILED, self._own_bit, run=self._identity.run)
-            self._terminate(Outcome("failed", self._job.refusal, 2), failed)
-        else:
-            super()._fail(error)
+    def _failure(self, error: Exception) -> Outcome:
+        refusal = self._job.refusal
+        return Outcome("failed", refusal, 2) if refusal else super()._failure(error)
 
     def _failed_elsewhere(self, neighbor: str, termination: Termination) -> None:
         if self._job.refusal:
@@ -122,6 +119,6 @@ class LocalSgdRelay(LocalSgdAgent, Relay):
             layout = Layout.parse(features)
         except ValueError as error:
             raise ProtocolError(str(error)) from None
-        if not 0 < layout.trained_size <= MAX_RELAY_FRAME_BYTES // 8:
+        if not 0 < layout.trained_size <= MAX_RELAY_WEIGHTS:
             raise ProtocolError("a model that is empty, or too large for a relay")
         return TensorTask(self._network, layout)

@@ -81,7 +81,14 @@ class Snapshot:
         if "best" in arrays:
             score, misses = _checked(arrays["best_score"], (2,)).tolist()
             best = np.asarray(arrays["best"], np.float32).ravel(), score, abs(int(misses))
-        return cls(weights, {}, iteration, False, average, counts, roles, best)  # type: ignore[arg-type]
+        return cls(
+            weights,  # type: ignore[arg-type]
+            iteration=iteration,
+            average=average,
+            counts=counts,
+            roles=roles,
+            best=best,
+        )
 
 
 def _checked(array: NDArray[Any], shape: tuple[int, ...]) -> Floats:

@@ -83,7 +83,7 @@ class LocalUpdate:
 
 class OptimizerHook:
     def __init__(self, weights: Weights, clock: Callable[[], float] = time.monotonic) -> None:
-        self.weights, self._clock = weights, clock
+        self.weights, self.clock = weights, clock
         self.steps, self.waited_seconds = 0, 0.0
         self.is_ready = False  # The agent has set the first weights.
         self.failure: str | None = None
@@ -108,7 +108,7 @@ class OptimizerHook:
                 anew = target.anew or (unread.anew and unread.anew._replace(trained=target.weights))
                 moments = target.moments or (None if target.anew else unread.moments)
                 target = replace(target, anew=anew, moments=moments)
-            self._target, self._steered_at = target, self._clock()
+            self._target, self._steered_at = target, self.clock()
             self._is_under_way, self.is_ready = bool(self._updates), True
             self._changed.notify()
 
@@ -143,21 +143,21 @@ class OptimizerHook:
         self.follow()
         if is_last or (self._unreported >= self._sync.steps and not self._is_under_way):
             self._report(is_last=is_last)
-        elif self.resumes_at > (now := self._clock()):
+        elif self.resumes_at > (now := self.clock()):
             self._waiting_since = now
 
     def wait(self) -> None:
         """Block until the next step may begin."""
         if self._waiting_since is not None:
             with self._changed:
-                seconds = self.resumes_at - self._clock()
+                seconds = self.resumes_at - self.clock()
                 self._changed.wait_for(lambda: self._is_released or not self.resumes_at, seconds)
             self.follow()
 
     def follow(self) -> None:
         """Take up what the agent has left."""
         if self._waiting_since is not None:
-            until = min(self.resumes_at or self._steered_at, self._clock())
+            until = min(self.resumes_at or self._steered_at, self.clock())
             waited, self._waiting_since = max(until - self._waiting_since, 0.0), None
             self.waited_seconds += waited
             self._busy_since += waited
@@ -167,7 +167,7 @@ class OptimizerHook:
             target, self._target = self._target, None
         if target.anew is not None:
             self.weights.write(target.anew)
-            self._unreported, self._busy_since = 0, self._clock()
+            self._unreported, self._busy_since = 0, self.clock()
         elif self._anchor is not None and self._anchor is not target.weights:
             self.weights.shift(self._anchor, target.weights)
         if target.moments is not None:
@@ -181,9 +181,10 @@ class OptimizerHook:
         if self._anchor is not None:
             self._report(is_last=True, is_void=is_void)
 
-    def pause(self, seconds: float) -> None:
-        """The loop has spent this long on something other than steps."""
-        self._busy_since += seconds
+    def paused_since(self, started: float) -> float:
+        """The loop has spent the time since on something other than steps. Returns how long."""
+        self._busy_since += (seconds := self.clock() - started)
+        return seconds
 
     def fail(self, reason: str) -> None:
         self.failure = reason
@@ -191,7 +192,7 @@ class OptimizerHook:
 
     def _report(self, *, is_last: bool, is_void: bool = False) -> None:
         assert self._anchor is not None
-        weights, sync, now = self.weights, self._sync, self._clock()
+        weights, sync, now = self.weights, self._sync, self.clock()
         momentum = min(weights.momentum(), 0.999)
         update = LocalUpdate(
             weights.trained(),

@@ -2,7 +2,6 @@
 
 import math
 import threading
-import time
 from collections.abc import Callable
 
 from p2pagent.learning.models.layout import State
@@ -38,9 +37,9 @@ class Validator:
         """Scores the state that was asked for, if any."""
         if (asked := self._asked) is None:
             return None
-        started, score = time.monotonic(), self._score(asked)
+        started, score = self._hook.clock(), self._score(asked)
         score = min(max(score, -_WORST), _WORST) if math.isfinite(score) else _WORST
-        self._hook.pause(seconds := time.monotonic() - started)
+        seconds = self._hook.paused_since(started)
         with self._lock:
             if self._asked is asked:
                 self._answer, self._asked = (score, seconds), None

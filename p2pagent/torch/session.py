@@ -89,7 +89,7 @@ class TorchSession(Session):
         return goes_on
 
     def _save_own_state(self) -> None:
-        started, tensors = time.monotonic(), self._model.tensors
+        started, tensors = self._hook.clock(), self._model.tensors
         outside = {spec.name for spec in tensors.catalog.tensors if spec.constant}
         own = {
             name: each
@@ -100,7 +100,7 @@ class TorchSession(Session):
         with contextlib.suppress(OSError):  # The checkpoint reports a full disk.
             state = OwnState(own, self._model.optimizers.state(), self._loop.curves.points())
             state.write(self._own_file)
-        self._hook.pause(seconds := time.monotonic() - started)
+        seconds = self._hook.paused_since(started)
         pause = max(self._network.training.checkpoint_seconds, _TIMES_AS_LONG * seconds)
         self._save_at = time.monotonic() + pause
 

@@ -14,6 +14,7 @@ agent is awaited, a majority of the sites goes on without it.
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
+from p2pagent import limits
 from p2pagent.arrays import Floats
 from p2pagent.comm import Reader, Writer
 from p2pagent.comm.all_reduce import Communicator, Signal, Until
@@ -148,6 +149,11 @@ class LocalSgdJob:
         if self.refusal:
             raise TrainingError(self.refusal)
         layout = self._catalog.part(self._census.roles.join(Roles(0, self._census.differing)))
+        if site is None and layout.size > limits.MAX_RELAY_WEIGHTS:
+            raise TrainingError(
+                f"the sites share {layout.size:,} values, and a relay takes at most "
+                f"{limits.MAX_RELAY_WEIGHTS:,}; link the sites directly"
+            )
         if text := self._census.copy_warning(self._catalog):
             schedule.report(Event("frozen_copied", text, warning=True))
         if earlier and earlier.layout.roles != layout.roles:

@@ -87,7 +87,8 @@ class Planner:
         if not report.training:
             stage = self._ending(steps, is_held=is_held)
             validates = stage == Stage.VALIDATE and self._rounds.begin_last()
-            return SumPlan(stage, *earlier[1:3], False, False, stage <= Stage.LAST, validates)
+            ending = SumPlan(stage, earlier.interval, earlier.seconds, is_idle=False)
+            return ending._replace(wants_buffers=stage <= Stage.LAST, validates=validates)
         interval, seconds = self._given_interval or self._intervals.interval(steps), earlier.seconds
         if report.wire_seconds < LARGEST:
             self._wire_seconds += _SMOOTHING * (report.wire_seconds - self._wire_seconds)
@@ -98,10 +99,15 @@ class Planner:
         if wants_moments:
             soon = own_steps + interval
             self._moments_at = min(_MOMENTS_GROWTH * soon, soon + _MOMENTS_EVERY) - interval
-        wants_buffers = self._sums % _BUFFERS_EVERY == 0 or is_of_one_kind
-        stage = Stage.HOLD if is_held else Stage.TRAIN
-        wishes = wants_moments, wants_buffers, self._rounds.begin_if_due()
-        return SumPlan(stage, interval, seconds, not report.steps, *wishes)
+        return SumPlan(
+            Stage.HOLD if is_held else Stage.TRAIN,
+            interval,
+            seconds,
+            is_idle=not report.steps,
+            wants_moments=wants_moments,
+            wants_buffers=self._sums % _BUFFERS_EVERY == 0 or is_of_one_kind,
+            validates=self._rounds.begin_if_due(),
+        )
 
     def _ending(self, steps: int, *, is_held: bool) -> Stage:
         """The last sums' rounding matters only if they held much of the run."""

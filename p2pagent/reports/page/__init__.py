@@ -110,6 +110,8 @@ def _facts(results: Mapping[str, Result], summary: Summary) -> str:
 
 def _tensors(result: Result) -> str | None:
     """A description of the model, if that is the user's own program's."""
+    if result.loss != "external":
+        return None
     try:
         layout = Layout.parse(result.features)
     except ValueError:
@@ -118,6 +120,4 @@ def _tensors(result: Result) -> str | None:
         f"A model of {counted(layout.size, 'value')} in {counted(len(layout.tensors), 'tensor')}, "
         f"of which {layout.trained_size:,} trained from the start. "
         f"A site saves it as {MODEL_FILE}."
-        if result.loss == "external"
-        else None
     )

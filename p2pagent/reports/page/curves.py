@@ -4,13 +4,11 @@ from collections.abc import Mapping
 from xml.etree.ElementTree import Element
 
 from p2pagent.learning.curves import NETWORK_VALIDATION, VALIDATION, Points
-from p2pagent.reports.markup import figure, picture, shortened, tag
-from p2pagent.reports.page.axis import round_numbers
+from p2pagent.reports.markup import figure, shortened, tag
+from p2pagent.reports.page.axis import MOST_TICKS, LineChart, round_numbers
 from p2pagent.results import Result
 
-_WIDTH, _HEIGHT = 480, 280
-_LEFT, _RIGHT, _TOP, _BOTTOM = 48, 462, 10, 238
-_MOST_TICKS, _COLORS = 7, 6
+_COLORS = 6
 _MEAN = "weighted mean"
 
 
@@ -44,22 +42,11 @@ def _chart(name: str, lines: Mapping[str, Points], styles: Mapping[str, str]) ->
     steps, values = [step for step, _ in every], [value for _, value in every]
     margin = 0.03 * (max(values) - min(values)) or max(0.1 * abs(values[0]), 1e-9)
     last, low, high = max(*steps, 1), min(values) - margin, max(values) + margin
-
-    def x(step: float) -> float:
-        return _LEFT + (_RIGHT - _LEFT) * step / last
-
-    def y(value: float) -> float:
-        return _TOP + (_BOTTOM - _TOP) * (high - value) / (high - low)
-
-    shapes = [tag("text", "the site's steps", x=x(last / 2), y=_HEIGHT - 6, text_anchor="middle")]
-    for value in round_numbers(low, high, _MOST_TICKS):
-        shapes.append(tag("line", x1=_LEFT, x2=_RIGHT, y1=y(value), y2=y(value), class_="grid"))
-        shapes.append(tag("text", f"{value:.4g}", x=_LEFT - 6, y=y(value) + 4, text_anchor="end"))
-    for step in round_numbers(0, last, min(_MOST_TICKS, last)):
-        shapes.append(tag("line", x1=x(step), x2=x(step), y1=_TOP, y2=_BOTTOM, class_="grid"))
-        shapes.append(tag("text", f"{step:,.0f}", x=x(step), y=_BOTTOM + 16, text_anchor="middle"))
-    for site, points in lines.items():  # The first point is doubled, so that a lone one shows.
-        path = " ".join(f"{x(step):.1f},{y(value):.1f}" for step, value in [points[0], *points])
-        style = f"curve {styles[site]}"
-        shapes.append(tag("polyline", tag("title", site), points=path, class_=style))
-    return picture(f"{name} against steps", _WIDTH, _HEIGHT, *shapes)
+    chart = LineChart(last, low, high)
+    return chart.picture(
+        name,
+        "the site's steps",
+        {step: f"{step:,.0f}" for step in round_numbers(0, last, min(MOST_TICKS, last))},
+        {value: f"{value:.4g}" for value in round_numbers(low, high)},
+        *(chart.line(site, points, f"curve {styles[site]}") for site, points in lines.items()),
+    )

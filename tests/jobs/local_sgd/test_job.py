@@ -7,6 +7,7 @@ import random
 import numpy as np
 import pytest
 
+from p2pagent import limits
 from p2pagent.comm import Channel
 from p2pagent.data import Shard, Table
 from p2pagent.errors import InputError
@@ -73,6 +74,12 @@ def test_a_relay_passes_the_sums_on():
     results = problem.run(speed_spread=1)
     assert results.pop("a0").status == "agreed"
     assert one_model(results) > one_model(neural(steps=300).run(speed_spread=1)) - 0.01
+
+
+def test_a_relay_names_a_model_that_is_too_large_for_it(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_RELAY_WEIGHTS", SIZE - 1)
+    relay = neural(graphs.ring(4), agents={"a0": {"relay": True}}, steps=50).run()["a0"]
+    assert relay.status == "failed" and "link the sites directly" in relay.reason
 
 
 def test_a_mean_over_the_rows_takes_the_same_steps_as_their_sum():
