@@ -51,6 +51,11 @@ class IntervalRule:
         """The interval over the shortest. It stays 1 on skewed rows."""
         return self._interval / heuristics.SHORTEST_INTERVAL
 
+    @property
+    def bias(self) -> float:
+        """Its share of the sites' differences, or 0 while that is unknown."""
+        return max(self._bias_share or 0.0, 0.0)
+
     def observe(self, mean: Floats, report: Report, steps: int) -> None:
         """All figures are per step, or else a slower site would seem to have a bias."""
         interval, squares, product, passes = (

@@ -14,7 +14,7 @@ from p2pagent.jobs.local_sgd.common_model import CommonModel
 from p2pagent.jobs.local_sgd.interval import IntervalRule
 from p2pagent.jobs.local_sgd.messages import OuterStep, Report, Stage, SumPlan, Vectors
 from p2pagent.jobs.local_sgd.validation_rounds import ValidationRounds
-from p2pagent.learning.outer_optimizer import OuterOptimizer, length
+from p2pagent.learning.outer_optimizer import OuterOptimizer, RunFigures, length
 from p2pagent.limits import LARGEST
 
 _ABOUT_AS_QUICK = 1.15
@@ -73,7 +73,8 @@ class Planner:
         lag = max(report.lag, _LEAST_LAG * report.share) / max(report.interval, report.share)
         alike = max(self._intervals.growth, heuristics.LONGEST_MOVE * self._optimizer.agreement)
         reach = min(alike, heuristics.LONGEST_MOVE, self._sites)
-        self._optimizer.step(mean, math.sqrt(squares), lag, reach, self._move)
+        run = RunFigures(math.sqrt(squares), lag, reach, self._trend, self._intervals.bias)
+        self._optimizer.step(mean, run, self._move)
 
     def _averaging(self, model: CommonModel) -> float:
         """The average spans the last steps, or fewer while the sites' changes lead away from it."""
