@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from numpy.typing import ArrayLike
 
@@ -23,7 +23,16 @@ from p2pagent.errors import InputError
 
 AnyPath = str | os.PathLike[str]
 NetworkSource = Network | AnyPath | Mapping[str, Any]
-Data = tuple[Matrix, ArrayLike]  # rows and labels: scikit-learn's X and y
+
+
+class DataFrame(Protocol):
+    """A site's whole table, for a study."""
+
+    @property
+    def columns(self) -> Any: ...
+
+
+Data = tuple[Matrix, ArrayLike] | DataFrame  # The pair is scikit-learn's X and y.
 
 
 def load_network(source: NetworkSource | None = None) -> Network:
@@ -58,14 +67,17 @@ def shard_of(
     return shard_from_arrays(network, name, data[0], data[1], budget)
 
 
-def shards_of(network: Network, data: Mapping[str, Data] | None) -> dict[str, Shard]:
-    """Every agent's shard, checked against the others. One not in `data` reads its file."""
+def by_agent(network: Network, data: Mapping[str, Data] | None) -> Mapping[str, Data]:
     if not isinstance(data, Mapping | None):
         raise InputError('data goes by agent; give a dict, such as {"a0": (rows, labels)}')
-    given = data or {}
-    for name in given:
+    for name in data or ():
         network.agent(name)
-    budget = MemoryBudget(network, network.agents)
+    return data or {}
+
+
+def shards_of(network: Network, data: Mapping[str, Data] | None) -> dict[str, Shard]:
+    """Every agent's shard, checked against the others. One not in `data` reads its file."""
+    given, budget = by_agent(network, data), MemoryBudget(network, network.agents)
     shards = {name: shard_of(network, name, given.get(name), budget) for name in network.agents}
     check_features(network, {name: shard.train.features for name, shard in shards.items()})
     check_classes(network, {at for s in shards.values() for at in classes_held(network, s.train)})

@@ -1,6 +1,7 @@
 """Scoring a table with a saved result."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,6 @@ from p2pagent.api.saved_coding import SavedCoding
 from p2pagent.arrays import Booleans, Floats, Integers, Rows, dense, dense_blocks
 from p2pagent.data import Frame, Source, read_frame, text_cell
 from p2pagent.data.delimited import csv_bytes
-from p2pagent.data.labeled_numbers import warn_of_labeled_gaps
 from p2pagent.data.labels import check_range, label_numbers, targets_of
 from p2pagent.errors import InputError
 from p2pagent.learning.losses import metrics
@@ -39,9 +39,7 @@ class NewRows:
 
 
 def read_rows(saved: SavedCoding, source: Source) -> NewRows:
-    frame = read_frame(source, saved.columns)
-    warn_of_labeled_gaps(source, saved.coding, frame)
-    frame = saved.prepared(source, frame)
+    frame = saved.read(source, partial(read_frame, source))
     return NewRows(frame, *saved.encode(source, frame))
 
 

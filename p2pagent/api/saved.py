@@ -34,8 +34,8 @@ def load_estimator(
 ) -> "LogisticRegression | PoissonRegressor | Ridge | Pipeline":
     """A fitted estimator for raw rows, from a result, its file, or a folder that holds it.
 
-    A model with categories, imputed means, missing codes or a site effect comes as a pipeline that
-    codes them. scikit-learn knows no offset, so the predictions are those for an offset of 0.
+    A model with a formula, categories, imputed means, missing codes or a site effect comes as a
+    pipeline that codes them. scikit-learn knows no offset, so it predicts for an offset of 0.
     Only the fitted attributes are set: to call `fit` on it starts afresh, from the defaults.
     """
     from sklearn import linear_model as estimators
@@ -63,7 +63,8 @@ def load_estimator(
             remark = f"the estimator leaves out the {key} {name!r}, and predicts as for {neutral}"
             warnings.warn(remark, stacklevel=2)
     has_gap_codes = coding.missing_values or coding.missing_codes
-    if coding.categories or coding.missing == "mean" or has_gap_codes or result.sites:
+    has_terms = coding.categories or result.sites or result.design
+    if has_terms or coding.missing == "mean" or has_gap_codes:
         return _with_coding(result, estimator)
     if any(name != f"x{at}" for at, name in enumerate(result.features)):
         estimator.feature_names_in_ = np.array(result.features, dtype=object)

@@ -14,12 +14,12 @@ import subprocess
 import sys
 import threading
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from p2pagent.comm.interface import Event
 from p2pagent.config import Network
-from p2pagent.data import Shard
 from p2pagent.errors import InputError
 from p2pagent.process import streams
 from p2pagent.process.control import interrupting_on_signals, note_stop, stopping_on_signals
@@ -33,7 +33,7 @@ class Job:
     """What the launcher is to run."""
 
     network: Network
-    shards: dict[str, Shard] | None  # None: each agent reads its own file
+    shards: Mapping[str, object] | None  # None: each agent reads its own file
     out: Path | None
     fresh: bool
     started: float = field(default_factory=time.monotonic)

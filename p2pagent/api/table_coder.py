@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from p2pagent.api.saved_coding import SavedCoding
 from p2pagent.arrays import Rows
 from p2pagent.config.checks import listed
+from p2pagent.data import Columns, Frame
 from p2pagent.data.matrices import arrays_of, read_arrays
 from p2pagent.data.shards import Matrix, unlabeled_names
 from p2pagent.data.source import Origin
@@ -29,12 +30,7 @@ class TableCoder(TransformerMixin, BaseEstimator):  # type: ignore[misc]
 
     @property
     def feature_names_in_(self) -> NDArray[Any]:
-        return np.array(self._inputs, dtype=object)
-
-    @property
-    def _inputs(self) -> tuple[str, ...]:
-        columns = self.saved.columns
-        return (*(columns.chosen or ()), *filter(None, [columns.group]))
+        return np.array(self.saved.inputs, dtype=object)
 
     def get_feature_names_out(self, input_features: object = None) -> NDArray[Any]:
         return np.array(self.saved.features, dtype=object)
@@ -42,14 +38,16 @@ class TableCoder(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     def transform(self, X: Matrix) -> Rows:
         """Columns are matched by name. Others stand as in data.columns, or `feature_names_in_`."""
         origin, saved = Origin("X"), self.saved.passing_gaps()
-        arrays = arrays_of(origin, X, None, {}, saved.columns)
-        header = getattr(X, "columns", ())
-        if any(isinstance(name, str) for name in header):
-            arrays = replace(arrays, names=list(map(str, header)))
-        elif arrays.matrix.ndim == 2:
-            arrays = replace(arrays, names=self._names_for(arrays.matrix.shape[1]))
-        frame = read_arrays(origin, arrays, replace(saved.columns, label=None))
-        usable, rows = saved.encode(origin, saved.prepared(origin, frame))
+
+        def read(columns: Columns) -> Frame:
+            arrays, header = arrays_of(origin, X, None, {}, columns), getattr(X, "columns", ())
+            if any(isinstance(name, str) for name in header):
+                arrays = replace(arrays, names=list(map(str, header)))
+            elif arrays.matrix.ndim == 2:
+                arrays = replace(arrays, names=self._names_for(arrays.matrix.shape[1]))
+            return read_arrays(origin, arrays, replace(columns, label=None))
+
+        usable, rows = saved.encode(origin, saved.read(origin, read))
         if not usable.all():
             positions = listed([str(at) for at in np.flatnonzero(~usable)], most=5)
             raise origin.error(
@@ -63,6 +61,6 @@ class TableCoder(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         choices = (
             settings.columns,
             unlabeled_names(settings, self.saved.label),
-            self._inputs,
+            self.saved.inputs,
         )
         return next((list(names) for names in choices if names and len(names) == width), None)

@@ -1,6 +1,7 @@
 """The commands `run`, `simulate` and `agent`, as functions.
 
-Bad input raises InputError. However else a run ends, its results say so in `status`.
+Bad input raises InputError. However else a run ends, its results say so in `status`. With
+[analyses], an agent's result is the one that ended worst, and has all of them in `analyses`.
 """
 
 import logging
@@ -12,7 +13,16 @@ from numbers import Integral
 from pathlib import Path
 
 from p2pagent import simulation
-from p2pagent.api.inputs import AnyPath, Data, NetworkSource, load_network, shard_of, shards_of
+from p2pagent.api.inputs import (
+    AnyPath,
+    Data,
+    NetworkSource,
+    by_agent,
+    load_network,
+    shard_of,
+    shards_of,
+)
+from p2pagent.api.simulating import simulation_of, store_simulated
 from p2pagent.api.supervisor import Job, supervise
 from p2pagent.comm.interface import Event
 from p2pagent.comm.transport.addresses import check_ports
@@ -21,8 +31,7 @@ from p2pagent.errors import InputError
 from p2pagent.process.control import allow_many_descriptors
 from p2pagent.results import Result
 from p2pagent.results.recorder import scoring_warning
-from p2pagent.runtime.daemon import Daemon
-from p2pagent.runtime.stale_results import replace_results
+from p2pagent.runtime.kinds import make_daemon
 
 _MOST_LOSS = 0.9
 
@@ -40,12 +49,12 @@ def run(
     and checkpoints are written there, and an unfinished run is resumed unless `fresh` is set.
     """
     network = load_network(network)
-    if network.model.loss.startswith("__main__:"):
+    if "__main__" in network.own_modules:
         raise InputError(
             "model.loss: other processes cannot import from a script or notebook; move the "
             "factory to a module, or use simulate()"
         )
-    shards = None if data is None else shards_of(network, data)
+    shards = None if data is None else (by_agent if network.is_study else shards_of)(network, data)
     return supervise(Job(network, shards, _folder(out), fresh))
 
 
@@ -68,11 +77,11 @@ def simulate(
         raise InputError(f"loss: found {loss}; give a share of the frames, 0 to {_MOST_LOSS}")
     network = load_network(network)
     conditions = simulation.Conditions(seed, delay=delay, loss=loss)
-    results = simulation.simulate(network, shards_of(network, data), conditions)
+    results = simulation_of(network, data, conditions).run()
     for result in results.values():
         _warn_if_unscored(result)
     if out is not None:
-        replace_results(Path(out), network, results)
+        store_simulated(Path(out), network, results)
     return results
 
 
@@ -104,10 +113,12 @@ def run_agent(
         if stop is not None and stop.is_set():
             daemon.stop()
 
-    with Daemon(
+    daemon, _ = make_daemon(
         network,
         name,
-        shard_of(network, name, data),
+        lambda: shard_of(network, name, data),
+        None,
+        data,
         out=_folder(out),
         secret_key=read_secret_key(network, name, Path()),
         resume="never" if fresh else "always",
@@ -115,7 +126,8 @@ def run_agent(
         on_event=on_event or (lambda event: None),
         on_status=check_stop,
         min_count=min_count,
-    ) as daemon:
+    )
+    with daemon:
         result = daemon.run()
     _warn_if_unscored(result, on_event)
     return result

@@ -20,6 +20,7 @@ _COMMANDS = {
     "simulate": "run the network in one process, on a virtual clock",
     "init": "write a network file, and split a table into shards",
     "keygen": "make the keys that encrypt links",
+    "check": "try a site's table offline, and list what each analysis would send",
     "status": "show a running agent",
     "summary": "print the summary of a finished run",
     "report": "write a finished run as one HTML page",

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from p2pagent.cli.arguments import add_out_folder, whole_number
+from p2pagent.cli.arguments import add_min_count, add_out_folder, whole_number
 from p2pagent.errors import OutOfTimeError
 
 if TYPE_CHECKING:
@@ -20,13 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("name", metavar="NAME", help="which of its agents this is")
     add_out_folder(parser, "results", "the result and checkpoint go to DIR/NAME (default: results)")
     parser.add_argument("--fresh", action="store_true", help="do not resume from a checkpoint")
-    parser.add_argument(
-        "--min-count",
-        type=whole_number(lambda k: k >= 1, "{text} is no count; give a whole number, 1 or more"),
-        metavar="K",
-        help="send nothing, and exit with 2, if this site has fewer than K rows for each weight, "
-        "or a class, level or binary column with 1 to K - 1 rows (3 is usual)",
-    )
+    add_min_count(parser)
     parser.add_argument("--json", action="store_true", help="log JSON lines")
     parser.add_argument(
         "--metrics",
@@ -61,8 +55,7 @@ def _run(arguments: argparse.Namespace) -> int:
     from p2pagent.monitoring.log import AgentLog
     from p2pagent.process import streams
     from p2pagent.process.control import allow_many_descriptors, stopping_on_signals
-    from p2pagent.process.threads import use_threads
-    from p2pagent.runtime.daemon import Daemon
+    from p2pagent.runtime.kinds import make_daemon
     from p2pagent.runtime.watchdog import Watchdog
 
     network, name = load_network(arguments.network), arguments.name
@@ -70,7 +63,7 @@ def _run(arguments: argparse.Namespace) -> int:
     secret_key = read_secret_key(network, name, arguments.network.parent)
     log = AgentLog(name, sys.stdout, as_json=arguments.json)
     streams.set_dropped_notice(log.dropped_line)
-    if network.model.own_module:
+    if network.own_modules:
         streams.capture_descriptors()
     allow_many_descriptors()
     stopped: int = arguments.stopped_exit_code
@@ -83,12 +76,11 @@ def _run(arguments: argparse.Namespace) -> int:
         return stopped if ending.status == "stopped" else ending.exit_code
 
     with Watchdog(network, name, arguments.started, report) as watchdog:
-        shard = load_shard(network, name, MemoryBudget(network, [name]))
-        use_threads(arguments.cores // _agents_here(network, name), shard.train.dense_entries)
-        daemon = Daemon(
+        daemon, _ = make_daemon(
             network,
             name,
-            shard,
+            lambda: load_shard(network, name, MemoryBudget(network, [name])),
+            arguments.cores // _agents_here(network, name),
             out=arguments.out,
             secret_key=secret_key,
             resume="never" if arguments.fresh else "always",

@@ -33,6 +33,17 @@ def add_out_folder(parser: argparse.ArgumentParser, default: str, help: str) -> 
     parser.add_argument("--out", type=Path, default=Path(default), metavar="DIR", help=help)
 
 
+def add_min_count(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--min-count",
+        type=whole_number(lambda k: k >= 1, "{text} is no count; give a whole number, 1 or more"),
+        metavar="K",
+        help="refuse a model if this site has fewer than K rows for each weight, or a class, level "
+        "or binary column with 1 to K - 1 rows; a description suppresses such cells, and there "
+        "the default is 3",
+    )
+
+
 def add_table_flags(parser: argparse.ArgumentParser) -> None:
     """The flags that say how a table was saved, which `table_sources` reads."""
     group = parser.add_argument_group(

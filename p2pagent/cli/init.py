@@ -36,6 +36,10 @@ def _add_data_flags(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="the target (default: label); without a header, its number from 1",
     )
+    data.add_argument(
+        "--formula", help='in place of --label and --features: "relapse ~ age + smoker * stage"'
+    )
+    data.add_argument("--subset", metavar="CONDITION", help='the rows to use: "age >= 18"')
     _add_list(data, "--ignore", "COLUMN", "columns to leave out, such as ids and dates")
     _add_list(data, "--features", "COLUMN", "the only columns to use (default: all others)")
     _add_list(data, "--columns", "NAME", "the names, for a table with no header")
@@ -80,6 +84,7 @@ def _add_graph_flags(parser: argparse.ArgumentParser) -> None:
     _add_list(shape, "--edges", "A:B", "pairs of names, or a file with a pair on each line")
     graph.add_argument("--degree", type=int, metavar="N", help="neighbors each, in a random graph")
     _add_list(graph, "--hosts", "HOST", "[NAME=]HOST[:PORT] of each agent (default: this machine)")
+    _add_list(graph, "--keys", "FILE", "each agent's NAME.public from keygen; it needs no table")
     graph.add_argument(
         "--relay",
         action="append",

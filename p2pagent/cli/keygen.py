@@ -12,19 +12,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_out_folder(
         parser,
         ".",
-        "where to write NAME.secret; an agent looks beside its network file (default: here)",
+        "where to write NAME.secret and NAME.public; an agent looks for its secret beside its "
+        "network file (default: here)",
     )
 
 
 def execute(arguments: argparse.Namespace) -> int:
     import tomli_w
 
-    from p2pagent.comm.transport.keys import generate_keys, secret_file
+    from p2pagent.comm.transport.keys import generate_keys, public_file, secret_file
 
     with writing(arguments.out):
         public = generate_keys(arguments.names, arguments.out)
     for name in public:
         print(f"wrote {secret_file(arguments.out, name)}; only {name} needs it", file=sys.stderr)
+        print(f"wrote {public_file(arguments.out, name)}, for `init --keys`", file=sys.stderr)
     print("# Add each public_key to its agent, in every copy of the network file.")
     agents = {name: {"public_key": key} for name, key in public.items()}
     print(tomli_w.dumps({"agents": agents}), end="")

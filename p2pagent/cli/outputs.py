@@ -1,17 +1,36 @@
-"""Checks on the paths that a command is told to write to."""
+"""What several commands put out: a summary, and files at paths that have to be checked."""
 
 import contextlib
 import errno
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from p2pagent.errors import InputError
+
+if TYPE_CHECKING:
+    from p2pagent.config import Network
+    from p2pagent.reports.study_summary import StudySummary
+    from p2pagent.reports.summary import Summary
+    from p2pagent.results import Result
 
 _WRONG_PLACE = {
     *(errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT, errno.ENOTDIR),
     *(errno.EEXIST, errno.EISDIR, errno.ENAMETOOLONG, errno.ELOOP),
 }
 _NOT_CSV = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet", ".npz", ".gz", ".zip")
+
+
+def summary_of(
+    network: "Network", results: Mapping[str, "Result"], seconds: float | None = None
+) -> "Summary | StudySummary":
+    """Of the agents that have just run."""
+    from p2pagent.reports.study_summary import StudySummary, by_analysis
+    from p2pagent.reports.summary import summarize
+
+    if network.analyses:
+        return StudySummary(network, by_analysis(results))
+    return summarize(network, results, seconds)
 
 
 def check_csv(path: Path, opening: bytes | tuple[bytes, ...], contents: str) -> None:

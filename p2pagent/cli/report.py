@@ -14,11 +14,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     from p2pagent.reports.page import OPENING, render_page
-    from p2pagent.results import read_results
+    from p2pagent.reports.page.study import render_study
+    from p2pagent.results import read_results, read_study
 
-    results = read_results(arguments.folder)
+    study, title = read_study(arguments.folder), arguments.folder.resolve().name
     path = arguments.out or arguments.folder / "report.html"
-    page = render_page(results, title=arguments.folder.resolve().name)
+    page = (
+        render_study(study, title) if study else render_page(read_results(arguments.folder), title)
+    )
     with writing(path):
         check_replaceable(path, OPENING.encode(), "is no earlier report")
         write_atomically(path, page.encode(errors="replace"))

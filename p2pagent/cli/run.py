@@ -4,6 +4,7 @@ import time
 from pathlib import Path
 
 from p2pagent.cli.arguments import add_out_folder
+from p2pagent.cli.outputs import summary_of
 
 EXAMPLE = (
     "p2pagent run topologies/reference.toml --out results\n"
@@ -29,7 +30,6 @@ def execute(arguments: argparse.Namespace) -> int:
     from p2pagent.monitoring.live import watching
     from p2pagent.process.control import interrupting_on_signals, stopping_on_signals
     from p2pagent.process.streams import print_whole
-    from p2pagent.reports.summary import summarize
     from p2pagent.runtime.command_launcher import CommandLauncher
     from p2pagent.runtime.launcher import Launcher
 
@@ -63,6 +63,6 @@ def execute(arguments: argparse.Namespace) -> int:
     ):
         for name, report in launcher.watch():
             view.take(name, report)
-    summary = summarize(network, launcher.results, time.monotonic() - arguments.started)
+    summary = summary_of(network, launcher.results, time.monotonic() - arguments.started)
     print_whole(summary.json() if arguments.json else summary.text())
     return summary.exit_code or int(launcher.has_failed)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from p2pagent.cli.arguments import add_out_folder
-from p2pagent.cli.outputs import writing
+from p2pagent.cli.outputs import summary_of, writing
 
 EXAMPLE = "p2pagent simulate topologies/ring.toml --seed 7 --delay 0.05 --loss 0.1"
 
@@ -49,15 +49,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> int:
-    from p2pagent.api.inputs import shards_of
+    from p2pagent.api.simulating import simulation_of, store_simulated
     from p2pagent.config import REFERENCE, load_network
     from p2pagent.monitoring.simulated import SimulationView
-    from p2pagent.reports.summary import summarize
-    from p2pagent.runtime.stale_results import replace_results
-    from p2pagent.simulation import Conditions, Simulation, draw_faults
+    from p2pagent.simulation import Conditions, draw_faults
 
     network = load_network(arguments.network or REFERENCE)
-    shards = shards_of(network, None)
     conditions = Conditions(
         arguments.seed,
         speed_spread=arguments.speed_spread,
@@ -66,12 +63,12 @@ def execute(arguments: Namespace) -> int:
     )
     if arguments.faults:
         conditions = draw_faults(network.graph, arguments.seed, network.links.timeout_seconds)
-    simulation = Simulation(network, shards, conditions)
+    simulation = simulation_of(network, None, conditions)
     if sys.stderr is not None and not arguments.json:
         simulation.after_poll = SimulationView(simulation.agents, sys.stderr).refresh
     results = simulation.run()
     with writing(arguments.out):
-        replace_results(arguments.out, network, results)
-    summary = summarize(network, results)
+        store_simulated(arguments.out, network, results)
+    summary = summary_of(network, results)
     print(summary.json() if arguments.json else summary.text())
     return summary.exit_code

@@ -18,10 +18,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(arguments: Namespace) -> int:
     from p2pagent.config import load_network
+    from p2pagent.reports.study_summary import StudySummary
     from p2pagent.reports.summary import summarize
-    from p2pagent.results import read_results
+    from p2pagent.results import read_results, read_study
 
     network = load_network(arguments.network) if arguments.network else None
-    summary = summarize(network, read_results(arguments.out))
+    study = read_study(arguments.out)
+    summary = (
+        StudySummary(network, study) if study else summarize(network, read_results(arguments.out))
+    )
     print(summary.json() if arguments.json else summary.text())
     return summary.exit_code

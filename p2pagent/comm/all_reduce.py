@@ -165,6 +165,12 @@ class Communicator:
     def deadline(self) -> float:
         return min([self.keeper.deadline, *self._alarms])
 
+    @property
+    def is_stranded(self) -> bool:
+        """Whether no site is left among the agents that this one can reach or wait for."""
+        tree = self.keeper.tree
+        return tree is not None and not (tree.sites or tree.membership.awaited)
+
     def all_reduce(self, aggregate: Aggregate[T, R], value: T | None) -> Pending[R]:
         """An agent without rows gives None, and adds nothing."""
         return self._begin(_Sum(aggregate, value))

@@ -59,8 +59,12 @@ class JobAgreement:
     @property
     def is_overtaken(self) -> bool:
         """Whether the neighbor is at a later job, and so will not come to this one."""
-        theirs = self._theirs
-        return self.channel.is_open and theirs is not None and theirs.position > self._job.position
+        return self.their_position > self._job.position
+
+    @property
+    def their_position(self) -> int:
+        """Or 0 without a session."""
+        return self._theirs.position if self._theirs and self.channel.is_open else 0
 
     @property
     def is_between_runs(self) -> bool:

@@ -32,7 +32,7 @@ from p2pagent.comm.job_agreement import JobAgreement, JobSpec
 from p2pagent.comm.link_health import DuplicateDetector, StallDetector
 from p2pagent.comm.mismatch import COLUMNS, TENSORS, describe_mismatch, graph_settings
 from p2pagent.config import Network
-from p2pagent.errors import InputError, ProtocolError
+from p2pagent.errors import ProtocolError
 
 _FIRST_REMINDER, _LONGEST_REMINDER = 1.0, 60.0
 _TIMEOUTS_IN_A_STEP, _SECONDS_IN_A_STEP = 10, 30.0  # A step may last the longer of these.
@@ -63,6 +63,7 @@ class _Link:
     ended: bool = False  # in this session
     asked_at: float | None = None  # for a sign of life, which has not come
     is_overdue: bool = False
+    is_following: bool = False  # It was there in the job before, and may be slow to leave that.
     reported: Refusal = Refusal.NONE  # the neighbor's
 
 
@@ -94,16 +95,25 @@ class Neighborhood:
             link.agreement.begin(self._job)
         self._has_new_job = True
 
-    def take_over(self, earlier: "Neighborhood") -> None:
-        """Go on with the sessions of the job before this one. The clock starts anew."""
-        if graph_settings(self._network).digest != graph_settings(earlier._network).digest:
-            raise InputError("jobs on the same links need the same agents, edges and relays")
-        self._job = self._job._replace(position=earlier._job.position + 1)
+    def take_over(self, earlier: "Neighborhood", position: int, now: float) -> None:
+        """Go on with the sessions of an earlier job. The clock starts anew, from that job's `now`.
+
+        A neighbor that is absent is waited for no longer than that job would have.
+        """
+        self._job = self._job._replace(position=position)
         for neighbor, link in self._links.items():
             old = earlier._links[neighbor]
             link.channel, link.agreement, link.connected = old.channel, old.agreement, old.connected
             link.channel.deadline, link.channel.has_changed = math.inf, True
             link.agreement.begin(self._job)
+            if old.connected and old.channel.is_open:
+                link.is_following, link.give_up_at = True, self._timeout
+            else:
+                self._enter(neighbor, old.state, old.give_up_at - now)
+
+    @property
+    def latest_position(self) -> int:
+        return max((link.agreement.their_position for link in self._links.values()), default=0)
 
     def take_agreed(self, now: float) -> list[str]:
         """The neighbors that had named this agent's job before it did."""
@@ -310,7 +320,8 @@ class Neighborhood:
         if link.asked_at is not None:
             return link.asked_at + self._longest_step
         refused = link.mismatch or link.channel.refusal or link.channel.their_refusal
-        busy = link.connected and link.state == "away" and not refused
+        is_known = link.state == "away" or link.is_following
+        busy = link.connected and is_known and not refused
         return link.give_up_at + (busy and not link.agreement.is_overtaken) * self._longest_step
 
     def _enter(self, neighbor: str, state: LinkState, give_up_at: float) -> None:

@@ -37,9 +37,14 @@ class Peer(ABC):
             self._now >= min(self._leave_at, self.cutoff) or not self._is_awaited()
         )
 
-    def follow(self, earlier: "Peer") -> None:
-        """Take over the links of a job that has finished. Call it first."""
-        self._neighborhood.take_over(earlier._neighborhood)
+    def follow(self, earlier: "Peer", position: int) -> None:
+        """Take over the links of an earlier job, which ends. Call it first."""
+        self._neighborhood.take_over(earlier._neighborhood, position, earlier._now)
+
+    @property
+    def latest_position(self) -> int:
+        """The highest that a neighbor has named for its job."""
+        return self._neighborhood.latest_position
 
     def connected(self, neighbor: str, now: float) -> None:
         self._neighborhood.connected(neighbor)

@@ -26,6 +26,9 @@ class Traffic(Record):
             ip_bytes=self.ip_bytes + other.ip_bytes,
         )
 
+    def __sub__(self, other: "Traffic") -> "Traffic":
+        return Traffic(**{key: count - getattr(other, key) for key, count in self})
+
 
 class LinkTraffic(Record):
     sent: Traffic
@@ -37,6 +40,16 @@ class Wire(LinkTraffic):
 
     links: dict[str, LinkTraffic]
     source: ByteSource
+
+    def since(self, earlier: "Wire | None") -> "Wire":
+        if earlier is None:
+            return self
+        links = {
+            name: LinkTraffic(sent=link.sent - old.sent, received=link.received - old.received)
+            for name, link in self.links.items()
+            for old in [earlier.links[name]]
+        }
+        return self.summing(links, self.source)
 
     @classmethod
     def summing(cls, links: Mapping[str, LinkTraffic], source: ByteSource) -> "Wire":

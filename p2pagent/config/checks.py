@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from p2pagent.config.address import Address
 from p2pagent.config.graph import Graph
 from p2pagent.config.names import name_key
-from p2pagent.limits import MAX_AGENTS, MAX_DEGREE
+from p2pagent.limits import MAX_AGENTS, MAX_ANALYSES, MAX_DEGREE
 
 Edges = Sequence[tuple[str, str]]
 
@@ -38,7 +38,7 @@ def check_distinct(
 
 
 def check_graph(names: Sequence[str], edges: Edges) -> None:
-    _check_names(names)
+    _check_names(names, "agents", MAX_AGENTS)
     known = set(names)
     for a, b in edges:
         for end in (a, b):
@@ -59,17 +59,24 @@ def check_graph(names: Sequence[str], edges: Edges) -> None:
         )
 
 
-def _check_names(names: Sequence[str]) -> None:
-    if not 1 <= len(names) <= MAX_AGENTS:
-        raise ValueError(f"agents: found {len(names)}; list 1 to {MAX_AGENTS} as [agents.NAME]")
+def check_analysis_names(names: Sequence[str], agents: Collection[str]) -> None:
+    _check_names(names, "analyses", MAX_ANALYSES)
+    taken = set(map(str.casefold, agents))
+    for name in (name for name in names if name.casefold() in taken):  # They share one folder.
+        raise ValueError(f"analyses: {name} is also the name of an agent; rename the analysis")
+
+
+def _check_names(names: Sequence[str], table: str, most: int) -> None:
+    if not 1 <= len(names) <= most:
+        raise ValueError(f"{table}: found {len(names)}; list 1 to {most} as [{table}.NAME]")
     for name in names:  # A name becomes a folder, and must not lead out of the output folder.
         if not re.fullmatch(r"\w[\w.-]{0,62}", name):
             raise ValueError(
-                f"agents: {name!r} cannot be a name; use up to 63 letters, digits, '_', '-' and "
+                f"{table}: {name!r} cannot be a name; use up to 63 letters, digits, '_', '-' and "
                 "'.', starting with a letter or digit"
             )
     if twins := _first_repeat({name: name.casefold() for name in names}):
-        raise ValueError(f"agents: {twins[0]} and {twins[1]} differ only in case; rename one")
+        raise ValueError(f"{table}: {twins[0]} and {twins[1]} differ only in case; rename one")
 
 
 def check_agents(

@@ -5,16 +5,18 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
 from p2pagent.config.network import Network
-from p2pagent.config.schema import AgentSettings, CodingSettings
+from p2pagent.config.schema import AgentSettings, DescriptionSettings, Section
 from p2pagent.errors import InputError
 from p2pagent.limits import MAX_NETWORK_FILE_BYTES
 
 REFERENCE = Path(__file__).parent.parent / "reference" / "network.toml"
+
+_S = TypeVar("_S", bound=Section)
 
 _TOML_SLIPS = (
     (r"[“”‘’„]", "use straight quotes"),
@@ -57,14 +59,23 @@ def parse_network(
 ) -> Network:
     """Validate the keys of a network file. Its paths are relative to `folder`."""
     try:
-        return Network.model_validate(dict(table), context={"folder": folder})
+        network = Network.model_validate(dict(table), context={"folder": folder})
     except ValidationError as error:
         raise InputError(f"{source}: {_explain(error)}") from None
+    for name in (network.analyses or [""]) if network.is_study else ():
+        from p2pagent.config.analyses import analysis_of
+
+        try:
+            analysis_of(network, name)
+        except ValueError as error:
+            problem = _explain(error) if isinstance(error, ValidationError) else str(error)
+            raise InputError(f"{source}: {f'analyses.{name}: ' * bool(name)}{problem}") from None
+    return network
 
 
-def parse_coding(table: Mapping[str, Any]) -> CodingSettings:
+def parse_section(section: type[_S], table: Mapping[str, Any]) -> _S:
     try:
-        return CodingSettings.model_validate(dict(table))
+        return section.model_validate(dict(table))
     except ValidationError as error:
         raise InputError(_explain(error)) from None
 
@@ -135,7 +146,7 @@ def _rehome(problem: str) -> str:
         return f"{unknown[0]}; for scikit-learn's {unknown[1]}, set {formula} under [model]"
     homes: dict[str, Any] = {"above the first [table]": Network}
     homes |= {f"under [{name}]": field.annotation for name, field in Network.model_fields.items()}
-    homes["under [agents.NAME]"] = AgentSettings
+    homes |= {"under [agents.NAME]": AgentSettings, "under [analyses.NAME]": DescriptionSettings}
     fitting = [home for home, of in homes.items() if unknown[1] in getattr(of, "model_fields", ())]
     if unknown[1] == "data":  # At the top it is a table, and never what was meant.
         fitting = fitting[1:]

@@ -5,7 +5,13 @@ from typing import Any, Self
 
 from pydantic import Field, StrictBool, model_validator
 
-from p2pagent.config.checks import check_agents, check_graph, listed, near_match
+from p2pagent.config.checks import (
+    check_agents,
+    check_analysis_names,
+    check_graph,
+    listed,
+    near_match,
+)
 from p2pagent.config.graph import Graph
 from p2pagent.config.losses import LOSSES
 from p2pagent.config.schema import (
@@ -38,6 +44,7 @@ class Network(Section):
     quantization: QuantizationSettings = Field(default_factory=QuantizationSettings)
     links: LinkSettings = Field(default_factory=LinkSettings)
     agents: dict[str, AgentSettings]
+    analyses: dict[str, dict[str, Any]] = Field(default_factory=dict)  # See analyses.py.
 
     @model_validator(mode="before")
     @classmethod
@@ -55,8 +62,6 @@ class Network(Section):
             {name: agent.address for name, agent in self.agents.items()},
             {name: agent.public_key for name, agent in self.agents.items()},
         )
-        if self.data.label_groups and self.model.classes is None:
-            raise ValueError("data.label_groups: the model has no classes; remove the groups")
         if not self.sites:
             raise ValueError("agents: all are relays, which have no rows; add an agent with data")
         if self.relays and self.training.schedule == "rounds":
@@ -67,8 +72,25 @@ class Network(Section):
         return self
 
     @model_validator(mode="after")
-    def _terms_suit_the_loss(self) -> Self:
+    def _has_a_model_or_a_study(self) -> Self:
+        if not self.is_study:
+            if self.model.lacks_classes:
+                raise ValueError(f"model: {self.model.need_of_classes}")
+            self.check_model()
+        elif self.training.schedule == "rounds" or self.uses_local_sgd:
+            raise ValueError(
+                "analyses, formulas, subsets and derived columns need the default method; remove "
+                'schedule = "rounds", optimizer and loss = "external"'
+            )
+        if self.analyses:
+            check_analysis_names(list(self.analyses), self.agents)
+        return self
+
+    def check_model(self) -> None:
+        """Raises ValueError unless [data] suits [model]."""
         data, spec = self.data, self.model.spec
+        if data.label_groups and self.model.classes is None and not self.model.lacks_classes:
+            raise ValueError("data.label_groups: the model has no classes; remove the groups")
         if data.offset and (spec is None or spec.score_per_class):
             raise ValueError(
                 f'data.offset: the loss "{self.model.loss}" takes none; remove it, or for counts '
@@ -84,16 +106,11 @@ class Network(Section):
             raise ValueError(f"data.{key}: your own program reads the rows; remove that key")
         if self.model.standard_errors and (obstacle := self._against_standard_errors()):
             raise ValueError(f"model.standard_errors: {obstacle}")
-        return self
-
-    @model_validator(mode="after")
-    def _reference_is_a_site(self) -> Self:
-        site = self.data.reference_site
-        if site and not self.data.site_effect:
+        site = data.reference_site
+        if site and not data.site_effect:
             raise ValueError("data.reference_site needs site_effect = true; set that, or remove it")
         if site and site not in self.sites:
             raise ValueError(f"data.reference_site: found {site!r}; {near_match(site, self.sites)}")
-        return self
 
     def _against_standard_errors(self) -> str | None:
         model = self.model
@@ -124,6 +141,18 @@ class Network(Section):
         if self.local_sgd.model_fields_set and not self.uses_local_sgd:
             raise ValueError('[local_sgd] needs training.optimizer, or loss = "external"')
         return self
+
+    @property
+    def is_study(self) -> bool:
+        """Whether the sites have to agree on how to code their tables before they train."""
+        derives = any(agent.derive for agent in self.agents.values())
+        return bool(self.analyses or self.data.formula or self.data.subset or derives)
+
+    @property
+    def own_modules(self) -> list[str]:
+        """Those of the user's own losses."""
+        losses = [self.model.loss, *(str(own.get("loss")) for own in self.analyses.values())]
+        return sorted({loss.partition(":")[0] for loss in losses if ":" in loss})
 
     @property
     def uses_local_sgd(self) -> bool:

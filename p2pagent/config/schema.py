@@ -2,11 +2,12 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     PlainSerializer,
@@ -20,6 +21,10 @@ from p2pagent.config.address import Address
 from p2pagent.config.checks import check_distinct, near_match
 from p2pagent.config.losses import LOSSES, LossSpec, default_loss
 from p2pagent.config.names import cased_key, name_key
+
+if TYPE_CHECKING:  # An agent without a formula saves their memory.
+    from p2pagent.config.expressions import Expression
+    from p2pagent.config.formula import Formula
 
 FORMAT_VERSION = 1
 EXTERNAL = "external"  # as a loss: the user's own program trains
@@ -43,6 +48,37 @@ def _public_key(key: str) -> str:
     return key
 
 
+def _formula(text: str) -> str:
+    from p2pagent.config.formula import parse_formula
+
+    parse_formula(text)
+    return text
+
+
+def _expression(text: str) -> str:
+    from p2pagent.config.expressions import parse_expression
+
+    parse_expression(text)
+    return text
+
+
+def _condition(text: str) -> str:
+    from p2pagent.config.expressions import parse_expression
+
+    if not parse_expression(text).is_condition:
+        raise ValueError('it is no condition; write one such as "age >= 18"')
+    return text
+
+
+def _columns_or_all(value: object) -> object:
+    if value is not True and not (
+        isinstance(value, list | tuple) and all(each and isinstance(each, str) for each in value)
+    ):
+        raise ValueError(f'found {value!r}; write true, or a list such as ["age", "smoker"]')
+    return value
+
+
+_Formula = Annotated[str, AfterValidator(_formula)]
 _Address = Annotated[Address, PlainValidator(_address), PlainSerializer(str)]
 _File = Annotated[Path, AfterValidator(_beside_file)]
 _Positive = Annotated[float, Field(gt=0, strict=True)]
@@ -108,14 +144,43 @@ class CodingSettings(Section):
         return {key: name for key, name in named.items() if name}
 
 
+class Design(Section):
+    """What the sites have agreed on for a formula. A result keeps it."""
+
+    formula: _Formula
+    intercept: bool = True
+    levels: dict[str, tuple[Label, ...]] = {}  # by variable; the first is the reference
+    knots: dict[str, tuple[float, ...]] = {}  # by spline, with the two at its ends
+
+
+class DescriptionSettings(Section):
+    describe: Annotated[Literal[True] | tuple[str, ...], BeforeValidator(_columns_or_all)]
+    by: _Name | None = None
+
+
 class DataSettings(CodingSettings, _FileFormat):
     label: str = "label"
+    formula: _Formula | None = None
+    subset: Annotated[str, AfterValidator(_condition)] | None = None
     ignore: tuple[str, ...] = ()
     features: tuple[_Name, ...] | None = None
     feature_count: Count | None = None
     first_index: Annotated[int, Field(ge=0, le=1, strict=True)] | None = None
     standardize: StrictBool = False
     holdout: Annotated[float, Field(ge=0, lt=1, strict=True)] = 0.0
+
+    @model_validator(mode="after")
+    def _formula_names_the_columns(self) -> Self:
+        if (formula := self.parsed_formula) is None:
+            return self
+        for key in self.model_fields_set & {"label", "features"}:
+            raise ValueError(f"a formula replaces {key}; remove one of the two")
+        if self.missing == "mean" and not formula.is_plain:
+            raise ValueError(
+                'missing = "mean" fills in plain columns, and the formula has interactions or '
+                'functions; set missing = "drop"'
+            )
+        return self
 
     @model_validator(mode="after")
     def _categories_are_features(self) -> Self:
@@ -141,6 +206,22 @@ class DataSettings(CodingSettings, _FileFormat):
             if (role := roles.get(name_key(name), "a category")) != "a category":
                 raise ValueError(f"features: {name!r} is {role}; take it out of one of the two")
         return self
+
+    @property
+    def parsed_formula(self) -> "Formula | None":
+        if self.formula is None:
+            return None
+        from p2pagent.config.formula import parse_formula
+
+        return parse_formula(self.formula)
+
+    @property
+    def subset_expression(self) -> "Expression | None":
+        if self.subset is None:
+            return None
+        from p2pagent.config.expressions import parse_expression
+
+        return parse_expression(self.subset)
 
     @property
     def coding(self) -> CodingSettings:
@@ -182,14 +263,23 @@ class ModelSettings(Section):
                 f"the {self.loss} loss takes {most} classes, not {count}; "
                 f'use "{default_loss(count)}"'
             )
-        if count not in spec.class_counts:
-            raise ValueError(
-                f"the {self.loss} loss needs the labels of the whole network; "
-                "add them, such as classes = [0, 1]"
-            )
+        if self.classes is not None and count not in spec.class_counts:
+            raise ValueError(self.need_of_classes)
         if self.options:
             raise ValueError('options go to a loss of the form "package.module:factory" only')
         return self
+
+    @property
+    def lacks_classes(self) -> bool:
+        """In a study, the sites then agree on them."""
+        return self.spec is not None and self.spec.has_classes and self.classes is None
+
+    @property
+    def need_of_classes(self) -> str:
+        return (
+            f"the {self.loss} loss needs the labels of the whole network; "
+            "add them, such as classes = [0, 1]"
+        )
 
     @property
     def spec(self) -> LossSpec | None:
@@ -266,6 +356,7 @@ class AgentSettings(_FileFormat):
     relay: StrictBool = False
     data: _File | None = None
     test: _File | None = None
+    derive: dict[_Name, Annotated[str, AfterValidator(_expression)]] = {}
     steps: Count | None = None
     step_seconds: _NotNegative = 0.0
     activation: Annotated[float, Field(gt=0, le=1, strict=True)] = 1.0
@@ -275,7 +366,9 @@ class AgentSettings(_FileFormat):
 
     @model_validator(mode="after")
     def _relay_has_no_table(self) -> Self:
-        if self.relay and (self.data or self.test):
-            key = "data" if self.data else "test"
+        if self.derive:
+            check_distinct("derive", self.derive)
+        if self.relay and (self.data or self.test or self.derive):
+            key = "data" if self.data else "test" if self.test else "derive"
             raise ValueError(f"a relay has no rows; remove {key}, or remove relay = true")
         return self

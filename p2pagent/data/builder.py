@@ -18,7 +18,7 @@ from p2pagent.data.bad_cells import (
     warn_of_collision,
 )
 from p2pagent.data.blocks import Block, HeaderPositions
-from p2pagent.data.columns import Columns, match_columns
+from p2pagent.data.columns import Columns, TextColumnsError, match_columns
 from p2pagent.data.decimals import NumberReader, PlacedCell
 from p2pagent.data.frame import (
     Cell,
@@ -107,6 +107,8 @@ class FrameBuilder:
             values[:, column] = gaps.mark(values[:, column])
         if not np.isfinite(values).all():
             self._check_others(row_numbers, values, cells_of)
+            if self._with_text and self._columns.stops_at_text and not self._row_numbers:
+                raise TextColumnsError(*(self._names[at] for at in sorted(self._with_text)))
         for column, rows in long_numbers(values).items():
             at = self._numeric[column]
             long = self._long.setdefault(at, [])
@@ -147,6 +149,7 @@ class FrameBuilder:
             categories=tuple(texts[at] for at in positions.categories),
             ignored=positions.ignored,
             with_text=tuple(self._names[at] for at in sorted(with_text)),
+            header=tuple(self._names),
             decimal=decimal,
             value_labels={self._names[at]: own for at, own in self._value_labels.items()},
         )

@@ -90,17 +90,16 @@ class Coding:
         return with_row_terms(origin, self.with_labels_grouped(frame), self._settings)
 
     def with_labels_grouped(self, frame: Frame) -> Frame:
-        groups = self._settings.label_groups
-        if not groups or frame.labels is None:
+        if not self._settings.label_groups or frame.labels is None:
             return frame
-        members = [label for labels in groups.values() for label in labels]
-        names = [name for name, labels in groups.items() for _ in labels]
-        texts = frame.labels.values
-        positions = positions_of(texts, members, frame.decimal)
-        grouped = (
-            t if at == UNLISTED else names[at] for t, at in zip(texts, positions, strict=True)
-        )
-        return replace(frame, labels=frame.labels.respelled(grouped))
+        return replace(frame, labels=self.grouped(frame.labels, frame.decimal))
+
+    def grouped(self, labels: TextColumn, decimal: str | None) -> TextColumn:
+        groups = self._settings.label_groups
+        members = [label for own in groups.values() for label in own]
+        names = [name for name, own in groups.items() for _ in own]
+        pairs = zip(labels.values, positions_of(labels.values, members, decimal), strict=True)
+        return labels.respelled(text if at == UNLISTED else names[at] for text, at in pairs)
 
     def unlabeled(self, frame: Frame) -> Booleans:
         if frame.labels is not None:

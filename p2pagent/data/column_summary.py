@@ -15,6 +15,12 @@ from p2pagent.data.labels import positions_of
 _MOST_CODES, _LARGEST_CODE = 8, 999  # More or larger numbers are amounts or years.
 
 
+def are_codes(distinct: Floats, rows: int) -> bool:
+    """Whether a column's different numbers are a few small whole ones."""
+    are_few = len(distinct) <= min(_MOST_CODES, rows / 2)
+    return are_few and bool(np.all((distinct % 1 == 0) & (abs(distinct) <= _LARGEST_CODE)))
+
+
 @dataclass(frozen=True)
 class ColumnSummary:
     """Gaps are left out. Its size does not grow with the rows."""
@@ -28,14 +34,12 @@ class ColumnSummary:
     def of_numbers(cls, column: Floats) -> Self:
         values = column[~np.isnan(column)]
         distinct, counts = np.unique(values, return_counts=True)
-        is_coded = len(distinct) <= min(_MOST_CODES, len(values) / 2)
-        is_coded = is_coded and bool(np.all((distinct % 1 == 0) & (abs(distinct) <= _LARGEST_CODE)))
         codes = zip(map(as_text, distinct.tolist()), counts.tolist(), strict=True)
         others = values[values != 0]
         quartiles = np.quantile(others, [0.25, 0.5, 0.75]).tolist() if len(others) else None
         return cls(
             rows=len(values),
-            counts=dict(codes) if is_coded else {},
+            counts=dict(codes) if are_codes(distinct, len(values)) else {},
             zeros=len(values) - len(others),
             quartiles=None if quartiles is None else tuple(quartiles),
         )

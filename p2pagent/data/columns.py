@@ -4,7 +4,7 @@ import difflib
 import re
 import shlex
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from p2pagent.config.names import name_key
@@ -15,6 +15,10 @@ _REPEATED = -1
 _MOST_NAMES_COMPARED = 2_000
 _SPLIT_FIX = "name a column of the table to split by"
 _SITE_FIX = "add it with each row's site, for the site effect; `predict` also takes --site NAME"
+
+
+class TextColumnsError(Exception):
+    """Its arguments name the columns that hold text."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,8 @@ class Columns:
     with_codes: tuple[str, ...] = ()  # They have missing codes, which a misspelled name would lose.
     keeps_gaps: bool = False  # among numbers, which are refused otherwise
     finds_text: bool = False  # Text in a feature is no fault, and goes to `Frame.with_text`.
+    are_optional: bool = False  # A feature or category may be absent.
+    stops_at_text: bool = False  # Text that is found in the first rows raises `TextColumnsError`.
     check_count: Callable[[int], None] | None = None  # may refuse a matrix of so many features
 
     @property
@@ -82,6 +88,8 @@ class ColumnPositions:
 def match_columns(origin: Origin, names: Sequence[str], columns: Columns) -> ColumnPositions:
     """Finds `columns` in a header. One with no name is never a feature, and must be empty."""
     header = _Header(origin, names)
+    if columns.are_optional:
+        columns = _present(columns, header)
     label = group = None
     if columns.label is not None and (columns.label in header or not columns.optional_label):
         label = header.find_label(columns.label)
@@ -108,6 +116,14 @@ def match_columns(origin: Origin, names: Sequence[str], columns: Columns) -> Col
         raise origin.error("has no feature column; add one, or leave fewer out")
     _refuse_misspelled(origin, set(columns.ignore) - set(ignored), [names[i] for i in features])
     return ColumnPositions(features, label, group, ignored, categories)
+
+
+def _present(columns: Columns, header: "_Header") -> Columns:
+    def present(names: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(filter(header.__contains__, names))
+
+    features = columns.features and present(columns.features)
+    return replace(columns, features=features, categories=present(columns.categories))
 
 
 class _Header:

@@ -139,6 +139,7 @@ class Frame:
     categories: tuple[TextColumn, ...] = ()
     ignored: tuple[str, ...] = ()  # the names in `Columns.ignore` that the file has
     with_text: tuple[str, ...] = ()  # the features that `Columns.finds_text` has found
+    header: tuple[str, ...] = ()  # all the names that the table gives, read or not
     decimal: str | None = None  # the decimal mark, if it was set or the features showed it
     span: range | None = None  # the file's column numbers, if it is sparse and names no column
     weights: Floats | None = None  # These two are among the features until `Coding.prepared`.

@@ -40,7 +40,7 @@ def locate_header(head: Sequence[Row], columns: Columns) -> tuple[int, int]:
 def split_header(origin: Origin, head: Sequence[Row], columns: Columns) -> tuple[list[str], int]:
     """The columns' names, and the position in `head` at which the data starts."""
     position, found = locate_header(head, columns)
-    if not columns.expected:
+    if not (columns.expected or columns.are_optional):
         return _split_optional_header(origin, head, position)
     rows, top = [cells for _, cells in head], _below_title(head)
     if columns.names is not None and _keys(rows[top]) <= {"", *map(name_key, columns.names)}:

@@ -160,6 +160,7 @@ def read_arrays(origin: Origin, arrays: Arrays, columns: Columns) -> Frame:
         categories=tuple(map(texts, positions.categories)),
         ignored=positions.ignored,
         with_text=tuple(dict.fromkeys(with_text)),
+        header=() if arrays.names is None else names,
         decimal=".",
         span=span if arrays.names is None and is_sparse(arrays.matrix) else None,
     )

@@ -3,9 +3,11 @@
 Binary formats' readers are imported on demand, as each module costs an agent memory.
 """
 
+import contextlib
 import re
 import shutil
 import stat
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -40,9 +42,15 @@ _UNREADABLE = {
 
 def read_frame(source: Source, columns: Columns) -> Frame:
     """The chosen columns of a table file. Any fault in it is an InputError that says the fix."""
-    try:
+    with _refusing_unreadable(source):
         _check_file(source)
         return _read(source, columns)
+
+
+@contextlib.contextmanager
+def _refusing_unreadable(source: Source) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         where = f" under [agents.{source.agent}], relative to the network file"
         fix = f"check the path{where if source.agent else ''}"
@@ -57,6 +65,19 @@ def needs_tables_extra(source: Source) -> bool:
         kind = _binary_format(content.read(_START_BYTES))
     is_npz = kind == "zip" and compression.is_npz(compression.zip_members(source.file))
     return kind is not None and not is_npz
+
+
+def holds_a_matrix(source: Source) -> bool:
+    """Whether the file is NPZ or svmlight, whose label is no column. Raises InputError."""
+    with _refusing_unreadable(source):
+        _check_file(source)
+        with compression.open_content(source) as content:
+            kind = _binary_format(content.read(_START_BYTES))
+        if kind is not None:
+            return not needs_tables_extra(source)
+        with contextlib.suppress(UnicodeDecodeError):
+            return is_svmlight(source, first_words(read_lines(source, find_encoding(source))))
+        return False
 
 
 def _check_file(source: Source) -> None:

@@ -54,13 +54,13 @@ def _read_shard(network: Network, name: str, budget: MemoryBudget | None) -> Sha
     for absent in sorted(set(columns.ignore) - set(frame.ignored) - {""}):
         if absent not in (columns.names or ()):
             source.warn(f"has no column {quoted(absent)} to ignore")
-    shard = _coded(network, source, frame)
+    shard = coded_shard(network, source, frame)
     if agent.test is None:
-        return _hold_out(network, source, shard)
+        return hold_out(network, source, shard)
     source = Source.of_agent(network, name, agent.test)
     columns = replace(columns, features=frame.features, with_codes=(), check_count=None)
     frame = read_frame(source, columns)
-    test = _coded(network, source, frame)
+    test = coded_shard(network, source, frame)
     check_value_labels({str(agent.data): shard.value_labels, str(agent.test): test.value_labels})
     if test.dropped:
         source.warn(f"{test.dropped:,} of its rows have gaps, and are left out of the score")
@@ -79,7 +79,7 @@ def shard_from_arrays(
     names = unlabeled_names(network.data, network.data.label)
     columns = _columns(network, budget)
     frame = read_arrays(origin, arrays_of(origin, rows, names, vectors, columns), columns)
-    return _counted(_hold_out(network, origin, _coded(network, origin, frame)), budget)
+    return _counted(hold_out(network, origin, coded_shard(network, origin, frame)), budget)
 
 
 def unlabeled_names(coding: CodingSettings, label: str) -> list[str] | None:
@@ -96,6 +96,8 @@ def _counted(shard: Shard, budget: MemoryBudget | None) -> Shard:
 
 
 def _columns(network: Network, budget: MemoryBudget | None) -> Columns:
+    if network.analyses or network.data.formula or network.data.subset:
+        raise InputError("analyses, formulas and subsets need named columns; give a table of those")
     if "model" not in network.model_fields_set:
         raise InputError(
             "the network file has no [model] table; add one, such as [model] with "
@@ -111,7 +113,8 @@ def _columns(network: Network, budget: MemoryBudget | None) -> Columns:
     return replace(columns, ignore=network.data.ignore, check_count=check_count)
 
 
-def _coded(network: Network, origin: Origin, frame: Frame) -> Shard:
+def coded_shard(network: Network, origin: Origin, frame: Frame) -> Shard:
+    """A frame's usable rows as the model's numbers."""
     coding = Coding.of(network)
     value_labels = labels_read_by_number(coding, frame)
     warn_of_labeled_gaps(origin, coding, frame)
@@ -137,7 +140,7 @@ def _coded(network: Network, origin: Origin, frame: Frame) -> Shard:
     return Shard(table, dropped=int((~kept).sum()), value_labels=value_labels)
 
 
-def _hold_out(network: Network, origin: Origin, shard: Shard) -> Shard:
+def hold_out(network: Network, origin: Origin, shard: Shard) -> Shard:
     table, share, count = shard.train, network.data.holdout, len(shard.train.targets)
     if not share:
         return shard

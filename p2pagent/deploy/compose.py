@@ -76,7 +76,7 @@ class _Services:
             "dns_opt": ["timeout:1", "attempts:1"],
             "volumes": [
                 *self._mounts(each.place for each in member.inputs),
-                _results(member, "rw"),
+                *_results(plan, member, "rw"),
                 _STATES,
             ],
         }
@@ -95,7 +95,7 @@ class _Services:
         tables = [each.place for each in self.plan.inputs if distance and each.key != "secret_key"]
         # Given the network, the summary would count an agent outside as absent.
         network = [] if self.plan.outsiders else ["--network", INPUTS / self.plan.network_file]
-        results = [_results(member, "ro") for member in members]
+        results = [each for member in members for each in _results(self.plan, member, "ro")]
         return self._common() | {
             "entrypoint": _entry_point("wait", STATES, "p2pagent"),
             "command": literal(["summary", RESULTS, *network]),
@@ -172,8 +172,9 @@ def _entry_point(module: str, *arguments: object) -> list[str]:
     return literal(["python", "-m", f"p2pagent.deploy.{module}", *arguments])
 
 
-def _results(member: AgentPlan, access: str) -> str:
-    return _mount(PurePosixPath("results", member.name), RESULTS / member.name, access)
+def _results(plan: Plan, member: AgentPlan, access: str) -> list[str]:
+    folders = (PurePosixPath(each, member.name) for each in ["", *plan.network.analyses])
+    return [_mount("results" / folder, RESULTS / folder, access) for folder in folders]
 
 
 def _mount(source: PurePosixPath, target: PurePosixPath, access: str) -> str:

@@ -20,8 +20,8 @@ _DOCKERFILE = Path(__file__).with_name("Dockerfile")
 
 def image_files(plan: Plan) -> dict[str, bytes]:
     """The build context, by path in the export."""
-    model = plan.network.model
-    own = find_own_code(model.own_module) if model.own_module else OwnCode()
+    modules = plan.network.own_modules
+    own = find_own_code(*modules) if modules else OwnCode()
     if plan.command:
         own = find_script_code(plan.command)
     sources = own.files | {

@@ -29,7 +29,7 @@ def find_script_code(command: Sequence[str]) -> OwnCode:
     owners = metadata.packages_distributions()
     sys.path.insert(0, str(script.resolve().parent))
     try:
-        code = _follow_imports(script.stem, owners)
+        code = _follow_imports([script.stem], owners)
     finally:
         del sys.path[0]
     names = {each.split("=")[0] for each in code.requirements}
@@ -55,12 +55,12 @@ def _script(command: Sequence[str]) -> Path:
     return script
 
 
-def find_own_code(module: str) -> OwnCode:
-    return _follow_imports(module, metadata.packages_distributions())
+def find_own_code(*modules: str) -> OwnCode:
+    return _follow_imports(modules, metadata.packages_distributions())
 
 
-def _follow_imports(module: str, owners: Mapping[str, list[str]]) -> OwnCode:
-    code, waiting, seen = OwnCode(), [module], set()
+def _follow_imports(modules: Sequence[str], owners: Mapping[str, list[str]]) -> OwnCode:
+    code, waiting, seen = OwnCode(), list(modules), set()
     while waiting:
         name = waiting.pop()
         top = name.partition(".")[0]

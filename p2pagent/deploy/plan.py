@@ -20,9 +20,11 @@ from p2pagent.deploy.hosts import host_names
 from p2pagent.errors import InputError
 from p2pagent.jobs.task import task_for
 from p2pagent.runtime import environment
+from p2pagent.study.site_table import SiteTable
 
 Key = Literal["data", "test", "secret_key"]
 
+_MEMORY_A_BYTE = 10  # of a study's table: a guess, as only its sites can agree on its columns
 _NETWORK_FILE = PurePosixPath("network.toml")
 _HEADER = "# Written by `p2pagent export`: the network file, with the containers' addresses.\n"
 
@@ -134,6 +136,9 @@ def _check_inputs(network: Network, names: Collection[str], folder: Path) -> dic
         if network.model.is_external:  # Only the user's program can read its data.
             if (data := network.agents[name].data) and not data.exists():
                 raise InputError(f"agents.{name}.data: there is no {data}; check the path")
+            continue
+        if network.is_study:  # An analysis that fails is named when it runs.
+            memory[name] = _MEMORY_A_BYTE * SiteTable(network, name).file_bytes
             continue
         budget = MemoryBudget(network, [name])
         shard = load_shard(network, name, budget)

@@ -25,7 +25,8 @@ def prepare(network_file: Path, names: Sequence[str], results: Path, states: Pat
     folders = [results / name for name in names]
     hosts = host_names(list(network.agents))
     agent_states.reset(states, [host for name, host in hosts.items() if name in names])
-    _share(results, folders, host_user=network_file.stat())
+    of_analyses = [results / each / name for each in network.analyses for name in ["", *names]]
+    _share(results, [*folders, *of_analyses], host_user=network_file.stat())
     _retire_finished_run([folder / FILE_NAME for folder in folders], network.relays)
 
 

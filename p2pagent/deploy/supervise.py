@@ -22,7 +22,8 @@ def supervise(state_file: Path, folder: Path, command: list[str]) -> int:
         os.execvp(command[0], command)
     # By name, as importing the package's constants would double the container's memory.
     status, result = folder / "status.json", folder / "result.json"
-    earlier = {path: _content(path) for path in (status, result)}
+    of_analyses = [each / result.name for each in folder.parent.glob(f"*/{folder.name}")]
+    earlier = {path: _content(path) for path in (status, result, *of_analyses)}
     process = subprocess.Popen(command)
     is_stopped = has_started = has_linked = False
 
@@ -51,6 +52,8 @@ def supervise(state_file: Path, folder: Path, command: list[str]) -> int:
             stop(signal.SIGTERM)
     has_started |= _content(result) not in (b"", earlier[result])
     took_part = has_started and code != 2 and (has_linked or code in (0, 3))
+    if of_analyses:  # One that fails, or all that are kept, do not mean that it could not start.
+        took_part |= code == 0 or any(_content(p) not in (b"", earlier[p]) for p in of_analyses)
     with state:
         state.write(states.STOPPED if is_stopped else states.ENDED if took_part else states.FAILED)
     return code if code >= 0 else 128 - code

@@ -16,47 +16,23 @@ from p2pagent.config.names import cased_key, name_key
 from p2pagent.data import Frame, Source
 from p2pagent.data.coding import Coding
 from p2pagent.data.frame import ValueLabel
+from p2pagent.data.identifiers import is_named_as_personal, is_phrase, personal_kind
+from p2pagent.data.levels import are_genotypes, distinct, with_codes_unless_all_labeled
 from p2pagent.data.numerals import is_censored, is_word
 from p2pagent.data.source import Setting, TableError, flag_text, quoted
 from p2pagent.init.spellings import (
     Spelling,
-    are_genotypes,
-    distinct,
     rows_with,
     spellings_of,
     takes_many_values,
-    with_codes_unless_all_labeled,
 )
 from p2pagent.init.stray_words import beyond_limit, stray_words_error
 
-_MOST_LEVELS, _LONGEST_LEVEL = 100, 80
-_MANY_LEVELS, _ROWS_A_LEVEL = 20, 10  # Many with fewer rows each are likely people.
 _MOST_GAP_WORDS = _MOST_UNITS = 3
 _AMOUNT = re.compile(
     r"[-(]?(?P<before>[A-Z]{0,2}[$€£¥₹₩]|USD|EUR|GBP|CHF)? ?-?\d[\d.,' ]*"
     r"(?(before)\)?|(?P<after>[%$€£¥°]|°?[^\W\d_]{1,6}(/\w{1,4})?))"
 )
-_PERSONAL_VALUE = re.compile(
-    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b|\d{1,2}[- ]?[^\W\d]{3,9}[- ]?\d{4}$"
-    r"|[^\W\d]{3,9}\.? \d{1,2},? \d{4}$|\S+@\S+\.\w+$|https?:"
-)
-_WHO = "patient|subject|participant|person|employee|record|sample|case|customer|client|user|row"
-_ID_NAME = re.compile(
-    r"(.* )?(id|uuid|guid)|[^aeiou]id|uid|u?subjid|.+ (no|nr)|index|row ?names?|unnamed 0"
-    rf"|(.* )?(mrn|ssn|date|dob|timestamp)( .*)?|({_WHO}) ?(id|no|nr|num|number|code)"
-)
-_PERSONAL_NAME = re.compile(
-    rf"((first|last|full|sur|given|family|{_WHO}) ?)?name|patient|subject|participant|person"
-    r"|(.* )?(e ?mail|address|phone|comments?|notes?|remarks?)"
-)
-
-
-def _words(name: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
-
-
-def is_named_like_an_id(name: str) -> bool:
-    return bool(_ID_NAME.fullmatch(_words(name)))
 
 
 @dataclass(frozen=True)
@@ -135,7 +111,7 @@ class TextFeature:
         """The first value of several words that occurs once, if all else speaks for a category."""
         counts = _counts(self.spellings)
         lone = [each for each in self.spellings if counts[name_key(each.text)] == 1]
-        phrases = [each for each in lone if _is_phrase(each.text)]
+        phrases = [each for each in lone if is_phrase(each.text)]
         if not (phrases and self._kind()) or len(counts) - len(lone) < max(len(lone), 2):
             return None
         rare = {each.text for each in phrases}
@@ -144,27 +120,13 @@ class TextFeature:
 
     @property
     def _is_named(self) -> bool:
-        """Like an identifier or a note. A few short codes, such as yes and no, are neither."""
-        counts = _counts(self.spellings)
-        if len(counts) <= 3 and max(map(len, counts), default=0) <= 5:
-            return False
-        return is_named_like_an_id(self.name) or bool(_PERSONAL_NAME.fullmatch(_words(self.name)))
+        return is_named_as_personal(self.name, _counts(self.spellings))
 
     def _kind(self) -> str | None:
         counts = _counts(self.spellings)
-        rows, lone = counts.total(), [text for text, count in counts.items() if count == 1]
-        if 2 * sum(count for text, count in counts.items() if _PERSONAL_VALUE.match(text)) > rows:
-            return "dates or addresses"
-        is_varied = len(counts) == rows or _MANY_LEVELS < len(counts) > rows / _ROWS_A_LEVEL
-        is_prose = False
-        if not all(isinstance(each.text, ValueLabel) for each in self.spellings):
-            is_varied |= len(counts) > min(max(rows / 2, 2), _MOST_LEVELS)
-            is_varied |= len(lone) > max(len(counts) / 2, 2)
-            is_prose = max(map(len, counts), default=0) > _LONGEST_LEVEL
-            is_prose |= any(_is_phrase(text) or _PERSONAL_VALUE.match(text) for text in lone)
-        if rows and (self._is_named or is_varied or is_prose):
-            return f"an identifier or free text, with {len(counts):,} values in {rows:,} rows"
-        return None
+        are_labels = all(isinstance(each.text, ValueLabel) for each in self.spellings)
+        kind = personal_kind(self.name, counts, are_value_labels=are_labels)
+        return kind and f"{kind}, with {len(counts):,} values in {counts.total():,} rows"
 
 
 def _is_level(text: str) -> bool:
@@ -176,10 +138,6 @@ def _counts(spellings: Sequence[Spelling]) -> Counter[str]:
     for each in spellings:
         counts[name_key(each.text)] += each.count
     return counts
-
-
-def _is_phrase(text: str) -> bool:
-    return name_key(text).count(" ") > 2
 
 
 def text_features(

@@ -1,7 +1,7 @@
 """Creating a network's folder: the network file, and a table for each agent."""
 
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -11,6 +11,7 @@ import numpy as np
 from p2pagent.arrays import Integers
 from p2pagent.config import parse_network
 from p2pagent.config.checks import listed
+from p2pagent.config.names import name_key
 from p2pagent.data.coding import Coding
 from p2pagent.data.compression import without_compression
 from p2pagent.data.packed import sas_catalog
@@ -18,6 +19,8 @@ from p2pagent.errors import InputError
 from p2pagent.files import Content, write_new_files
 from p2pagent.init import splitting
 from p2pagent.init.faults import reporting_all
+from p2pagent.init.formulas import loss_of, with_formula_columns
+from p2pagent.init.key_files import check_all_have_keys, read_keys
 from p2pagent.init.network_file import network_text
 from p2pagent.init.options import InitOptions
 from p2pagent.init.shard_files import shard_writer
@@ -59,8 +62,17 @@ def create_network(folder: Path, options: InitOptions) -> NewNetwork:
 
 
 def _plan(folder: Path, options: InitOptions) -> tuple[NewNetwork, dict[str, Content]]:
-    path, tables = folder / NETWORK_FILE, read_tables(options)
-    topology, sites = _split(tables) if len(tables.tables) == 1 else _use_site_files(folder, tables)
+    path, keys = folder / NETWORK_FILE, read_keys(options.keys)
+    tables = read_tables(with_formula_columns(options))
+    if options.formula:
+        tables = _for_formula(tables, options)
+    relays = [word.partition("=")[0] for word in options.relay]
+    keyed = [name for name in keys if name not in relays]
+    if len(tables.tables) == 1:
+        topology, sites = _split(tables, keyed)
+    else:
+        topology, sites = _use_site_files(folder, tables, keyed)
+    check_all_have_keys(keys, [*topology.relays, *sites])
     if options.holdout and (lone := [name for name, site in sites.items() if site.rows == 1]):
         raise InputError(
             f"--holdout: {listed(lone)} would have one row, so none can be held out; leave that "
@@ -69,7 +81,7 @@ def _plan(folder: Path, options: InitOptions) -> tuple[NewNetwork, dict[str, Con
     if options.reference_site:
         update = {"reference_site": site_named(options.reference_site, list(sites))}
         tables = replace(tables, coding=tables.coding.model_copy(update=update))
-    text = network_text(tables, topology, {name: site.file for name, site in sites.items()})
+    text = network_text(tables, topology, {name: site.file for name, site in sites.items()}, keys)
     network = parse_network(tomllib.loads(text), folder, source=f"cannot write {path}")
     for table in tables.tables[:1]:
         check_size(network, len(table.used.features) + len(Coding.of(network).indicators))
@@ -77,12 +89,20 @@ def _plan(folder: Path, options: InitOptions) -> tuple[NewNetwork, dict[str, Con
     return NewNetwork(path, tables, topology, sites), contents | {NETWORK_FILE: text.encode()}
 
 
-def _split(tables: LabeledTables) -> tuple[Topology, dict[str, SiteTable]]:
+def _for_formula(tables: LabeledTables, own: InitOptions) -> LabeledTables:
+    """The sites agree on all the levels that the user has not named."""
+    given = set(map(name_key, own.categorical))
+    listed = {n: of for n, of in tables.coding.categories.items() if name_key(n) in given}
+    model = replace(tables.model, loss=loss_of(own, tables.model.loss))
+    return replace(tables, model=model, listed=listed)
+
+
+def _split(tables: LabeledTables, keyed: Sequence[str]) -> tuple[Topology, dict[str, SiteTable]]:
     table, options = tables.tables[0], tables.options
     groups = splitting.by_group(table.source, table.frame) if table.frame.groups else {}
     if options.site_effect:
         _refuse_alike_sites(list(groups))
-    topology = make_topology(options, list(groups))
+    topology = make_topology(options, agent_names(list(groups)) or keyed)
     parts = list(groups.values()) or _partition(options, table, len(topology.addresses))
     writer, sites = shard_writer(tables), {}
     for name, part in zip(topology.addresses, parts, strict=True):
@@ -115,9 +135,11 @@ def _partition(options: InitOptions, table: LabeledTable, agents: int) -> list[I
     return [np.sort(np.append(kept[part], dropped[at::agents])) for at, part in enumerate(parts)]
 
 
-def _use_site_files(folder: Path, tables: LabeledTables) -> tuple[Topology, dict[str, SiteTable]]:
+def _use_site_files(
+    folder: Path, tables: LabeledTables, keyed: Sequence[str]
+) -> tuple[Topology, dict[str, SiteTable]]:
     names = site_names([table.source.path for table in tables.tables])
-    topology = make_topology(tables.options, names)
+    topology = make_topology(tables.options, names or keyed)
     sites = {name: SiteTable(f"{name}.csv") for name in topology.addresses}
     for name, table in zip(topology.addresses, tables.tables, strict=False):
         path, used = table.source.path, len(table.targets)

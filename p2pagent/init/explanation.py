@@ -26,7 +26,19 @@ def _choices(created: NewNetwork) -> Iterator[tuple[str, str]]:
         yield "relay", f"{name}, at {address}; it needs no table"
     if options.columns:
         yield "header", f"none; the columns are {_quoted(options.columns)}"
-    yield "label", repr(options.label)
+    if options.keys:
+        yield "keys", "every agent has one, so the links are encrypted"
+    if options.subset:
+        yield (
+            "subset",
+            f"{options.subset}; the counts below are of all rows"
+            if tables.tables
+            else options.subset,
+        )
+    if options.only_describes:
+        yield "analysis", "overview, which describes every column; add models under [analyses]"
+        return
+    yield ("formula", options.formula) if options.formula else ("label", repr(options.label))
     yield "loss", f"{tables.model.loss} ({tables.model.reason}; --loss sets it)"
     if classes := tables.model.classes:
         counts = [f" ({_rows(count)})" if tables.tables else "" for count in tables.class_counts]
@@ -81,12 +93,18 @@ def _rows(count: int | None) -> str:
 
 def _next_steps(created: NewNetwork) -> Iterator[str]:
     path, files = shlex.quote(str(created.path)), [site.file for site in created.sites.values()]
+    file = created.path.name
+    if created.tables.options.keys:
+        yield f"Next, put {file} beside each agent's secret key and table, and run there:"
+        yield f"  p2pagent check {file} NAME    # NAME: {listed(created.sites, most=6)}"
+        yield f"  p2pagent agent {file} NAME"
+        yield f"The file expects the tables {listed(files, most=4)}; each site may change its own."
+        return
     if created.topology.is_local:
         missing = "" if created.tables.tables else f", put {listed(files, most=4)} beside it, and"
         yield f"Next{missing}:"
         yield f"  p2pagent run {path}"
         return
-    file = created.path.name
     yield f"Next, give each machine {file} and its own table, and run there:"
     names = [*created.topology.relays, *created.sites]
     yield f"  p2pagent keygen NAME    # NAME: {listed(names, most=6)}"

@@ -12,6 +12,7 @@ from p2pagent.config.losses import LOSSES, default_loss
 from p2pagent.config.schema import EXTERNAL
 from p2pagent.data import Frame, Source, exact_number
 from p2pagent.data.column_summary import ColumnSummary
+from p2pagent.data.levels import are_genotypes, distinct, typed, with_codes_unless_all_labeled
 from p2pagent.data.numerals import possible_marks
 from p2pagent.data.site_comparison import other_codes
 from p2pagent.data.source import Setting, flag_text, quoted
@@ -21,13 +22,9 @@ from p2pagent.init.missing_codes import likely_gap_classes
 from p2pagent.init.options import InitOptions
 from p2pagent.init.spellings import (
     Spelling,
-    are_genotypes,
-    distinct,
     look_alikes,
     rows_with,
     spellings_of,
-    typed,
-    with_codes_unless_all_labeled,
 )
 from p2pagent.init.stray_words import stray_words_error
 from p2pagent.limits import MAX_COUNT

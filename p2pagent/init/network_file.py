@@ -24,15 +24,29 @@ _OPENING = """\
 _KEYS_NOTE = """\
 # Between machines, links are encrypted. Run `p2pagent keygen NAME` beside this file on each
 # agent's machine, and put the public_key that it prints into every copy of this file."""
+_ANALYSES = """\
+# The analyses run in order. Each takes any key of [data] and [model].
+[analyses.overview]
+describe = true               # or a list of columns; by = "COLUMN" groups the rows
+
+# [analyses.relapse]
+# formula = "relapse ~ age + smoker * stage"
+# loss = "logistic"
+# standard_errors = true"""
 
 
-def network_text(tables: LabeledTables, topology: Topology, files: Mapping[str, str]) -> str:
+def network_text(
+    tables: LabeledTables, topology: Topology, files: Mapping[str, str], keys: Mapping[str, str]
+) -> str:
     """The commented TOML. `files` has each agent's table: a shard, or the site's own file."""
     options = tables.options
     as_saved = [] if len(tables.tables) == 1 else [table.source for table in tables.tables]
     sources = dict(zip(files, as_saved, strict=False))
     shared = [key for key in _SAVED_AS if len({getattr(each, key) for each in as_saved}) == 1]
     own = [key for key in _SAVED_AS if key not in shared]
+    coding = tables.coding
+    if options.formula:
+        coding = coding.model_copy(update={"categories": tables.listed})
     lines = [
         _OPENING,
         f"version = {FORMAT_VERSION}",
@@ -44,16 +58,16 @@ def network_text(tables: LabeledTables, topology: Topology, files: Mapping[str, 
         "",
         *_data_lines(options, tables),
         *_saved_as_lines(as_saved[0] if as_saved else None, shared),
-        *_coding_lines(tables.coding),
+        *_coding_lines(coding),
         "",
-        *_model_lines(options, tables),
+        *(_ANALYSES.splitlines() if options.only_describes else _model_lines(options, tables)),
         "",
         "[training]",
         _key("tolerance", 1e-6, "how near the optimum `converged` promises to be"),
         _key("seed", options.seed or None, "for held-out rows and mini-batches", example=0),
         _key("batch_size", None, "rows per gradient; default: all", example=32),
         _key("max_seconds", None, "then give up, and keep the best model so far", example=600),
-        *([] if topology.is_local else ["", _KEYS_NOTE]),
+        *([] if topology.is_local or keys else ["", _KEYS_NOTE]),
     ]
     for name, address in (topology.relays | topology.addresses).items():
         header = tomli_w.dumps({"agents": {name: {}}}).strip()
@@ -62,7 +76,9 @@ def network_text(tables: LabeledTables, topology: Topology, files: Mapping[str, 
             lines.append(_key("relay", True, "it has no rows, and joins the agents that dial it"))
         else:
             lines += [_key("data", files[name]), *_saved_as_lines(sources.get(name), own)]
-        if not topology.is_local:
+        if keys:
+            lines.append(_key("public_key", keys[name]))
+        elif not topology.is_local:
             lines.append(_key("public_key", None, "from `p2pagent keygen`", example="..."))
     return "\n".join(lines) + "\n"
 
@@ -81,11 +97,15 @@ def _data_lines(options: InitOptions, tables: LabeledTables) -> Iterator[str]:
         left_out = [*options.ignore, *filter(None, [options.split_by])]
         ignore = [name for name in left_out if column_number(name) is not None]
     yield "[data]"
-    yield _key(
-        "label", options.label, "the target; the other columns are features, matched by name"
-    )
+    if options.formula:
+        yield _key("formula", options.formula)
+    elif not options.only_describes:
+        purpose = "the target; the other columns are features, matched by name"
+        yield _key("label", options.label, purpose)
+    if options.subset:
+        yield _key("subset", options.subset, "the rows to use")
     yield _key("ignore", ignore or None, "columns to leave out", example=["id"])
-    if features := options.chosen_features:
+    if (features := options.chosen_features) and not options.formula:
         yield _key("features", features, "the only columns to use")
     yield _key(
         "standardize", options.standardize, "scale by the whole network's means and variances"

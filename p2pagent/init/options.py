@@ -7,13 +7,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from p2pagent.config.loading import parse_coding
+from p2pagent.config.loading import parse_section
 from p2pagent.config.names import name_key
 from p2pagent.config.schema import CodingSettings, MissingPolicy
 from p2pagent.data import Source, exact_number
+from p2pagent.data.levels import typed
 from p2pagent.data.source import Setting
 from p2pagent.errors import InputError
-from p2pagent.init.spellings import typed
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,8 @@ class InitOptions:
 
     sources: Sequence[Source]  # --data, with the flags that say how the tables were saved
     label: str
+    formula: str | None
+    subset: str | None
     ignore: Sequence[str]
     features: Sequence[str]
     columns: Sequence[str]
@@ -45,6 +47,7 @@ class InitOptions:
     agents: int | None
     degree: int | None
     hosts: Sequence[str]
+    keys: Sequence[str]
     relay: Sequence[str]
     port: int
 
@@ -61,6 +64,11 @@ class InitOptions:
         taken = {name_key(name) for name in roles if name}
         chosen = {name_key(name): name for name in self.features}
         return [name for key, name in chosen.items() if key not in taken] if chosen else None
+
+    @property
+    def only_describes(self) -> bool:
+        """Whether it has keys, but neither a table nor a model."""
+        return bool(self.keys) and not (self.sources or self.formula or self.loss or self.classes)
 
     @cached_property
     def coding(self) -> CodingSettings:
@@ -82,7 +90,7 @@ class InitOptions:
                 for name, labels in groups.items()
             },
         }
-        return parse_coding(keys)
+        return parse_section(CodingSettings, keys)
 
     def with_flag(self, setting: Setting) -> "InitOptions":
         """As if the flag stood at the end of the command."""

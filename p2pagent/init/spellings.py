@@ -1,32 +1,26 @@
-"""How the tables spell a label or a level, and the one spelling that the network file gets."""
+"""How the tables spell a label or a level, and where."""
 
 import itertools
-import math
-import re
 import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from decimal import Decimal
+from dataclasses import dataclass
 
 from p2pagent.config import Label
 from p2pagent.config.names import cased_key, name_key
 from p2pagent.data import Frame, Source, exact_number
 from p2pagent.data.frame import TextColumn, ValueLabel, as_text
 from p2pagent.data.labels import UNLISTED, positions_of
+from p2pagent.data.levels import Written
 from p2pagent.data.numerals import possible_marks
 from p2pagent.data.source import Setting, TableError, quoted
 
 _FEW = 10
-_GENOTYPE = re.compile(r"(([a-z])\W?\2\W?)+")  # such as AA, Aa and aa
 
 
 @dataclass(frozen=True)
-class Spelling:
-    """One text in one column of one file."""
+class Spelling(Written):
+    """With its place in the file."""
 
-    text: str
-    value: Decimal | None
-    count: int
     source: Source
     frame: Frame
     column: TextColumn
@@ -52,18 +46,6 @@ def spellings_of(source: Source, frame: Frame, column: TextColumn) -> list[Spell
     ]
 
 
-def with_codes_unless_all_labeled(seen: list[Spelling]) -> list[Spelling]:
-    """Where only some numbers have a value label, as the ends of a scale do, numbers they stay."""
-    if not any(each.value is not None and not isinstance(each.text, ValueLabel) for each in seen):
-        return seen
-    return [
-        replace(each, text=(text := as_text(each.text.code)), value=exact_number(text))
-        if isinstance(each.text, ValueLabel)
-        else each
-        for each in seen
-    ]
-
-
 def rows_with(seen: Sequence[Spelling]) -> int:
     return sum(each.count for each in seen)
 
@@ -71,43 +53,6 @@ def rows_with(seen: Sequence[Spelling]) -> int:
 def takes_many_values(seen: Sequence[Spelling]) -> bool:
     """Whether the column holds amounts, and not a few codes."""
     return len({name_key(each.text) for each in seen}) > _FEW
-
-
-def distinct(seen: Sequence[Spelling], *, by_case: bool = False) -> list[Label]:
-    """Each value once, as the first file that has it mostly spells it.
-
-    No spelling changes their order. Value labels are in the order of their numbers.
-    """
-    files = {source: at for at, source in enumerate(dict.fromkeys(each.source for each in seen))}
-    seen = sorted(seen, key=lambda each: (files[each.source], -each.count))
-    labels = typed([each.text for each in seen], [each.value for each in seen])
-    if _are_decimal_codes(seen):
-        labels = [str(each.value) for each in seen]
-    spelled: dict[tuple[Label, str], Label] = {}
-    for label in labels:
-        key = name_key(label) if isinstance(label, str) else label
-        spelled.setdefault((key, cased_key(str(label)) if by_case else ""), label)
-    labels = [spelled[key] for key in sorted(spelled)]
-    labels.sort(key=lambda label: label.code if isinstance(label, ValueLabel) else math.inf)
-    return [str(label) if isinstance(label, str) else label for label in labels]
-
-
-def _are_decimal_codes(seen: Sequence[Spelling]) -> bool:
-    """Whether one file has both of two codes such as the diagnoses 345.1 and 345.10."""
-    if any(each.value is None for each in seen):
-        return False
-    written = {(each.source, each.value, str(each.value)) for each in seen}
-    has_fractions = any(
-        each.value and each.value != each.value.to_integral_value() for each in seen
-    )
-    return has_fractions and len({key[:2] for key in written}) < len(written)
-
-
-def are_genotypes(seen: Sequence[Spelling]) -> bool:
-    """Whether case tells levels apart, as it does AA, Aa and aa."""
-    texts = {cased_key(each.text) for each in seen if _GENOTYPE.fullmatch(name_key(each.text))}
-    has_mixed_case = any(text not in (text.lower(), text.upper()) for text in texts)
-    return has_mixed_case and len(set(map(name_key, texts))) < len(texts) and "Ii" not in texts
 
 
 def merged(
@@ -122,17 +67,6 @@ def merged(
             other = first.setdefault((source, at), each)
             if at != UNLISTED and other.as_written != each.as_written:
                 yield other, each
-
-
-def typed(texts: Sequence[str], values: Sequence[Decimal | None]) -> list[Label]:
-    """All truth values, all numbers, or else all text. A code such as 007 is text."""
-    if all(text.lower() in ("true", "false") for text in texts):
-        return [text.lower() == "true" for text in texts]
-    numbers = [value for value in values if value is not None and abs(value) < 2**63]
-    if len(numbers) < len(texts) or any(re.match(r"0\d", text) for text in texts):
-        return list(texts)
-    whole = all(number == number.to_integral_value() for number in numbers)
-    return [int(number) if whole else float(number) for number in numbers]
 
 
 def look_alikes(seen: Sequence[Spelling]) -> Iterator[tuple[Spelling, Spelling]]:

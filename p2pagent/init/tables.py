@@ -15,6 +15,7 @@ from p2pagent.data.frame import TextColumn
 from p2pagent.data.gaps import GapSpellings
 from p2pagent.data.header import NoHeaderError
 from p2pagent.data.labels import UNLISTED, check_range, positions_of, targets_of
+from p2pagent.data.levels import distinct
 from p2pagent.data.numerals import is_word
 from p2pagent.data.source import Origin
 from p2pagent.errors import InputError
@@ -31,7 +32,6 @@ from p2pagent.init.inference import (
 )
 from p2pagent.init.options import InitOptions
 from p2pagent.init.site_frames import by_site, read_alike
-from p2pagent.init.spellings import distinct
 from p2pagent.init.value_labels import LabeledColumn, read_by_number
 
 NA = "NA"  # a gap in text files, but also North America and Namibia
@@ -61,6 +61,7 @@ class LabeledTables:
     sites: Mapping[str, Frame]  # all rows, with their labels grouped
     with_value_labels: Sequence[LabeledColumn]  # and yet read by their numbers
     labeled_gaps: Mapping[str, Mapping[float, str]] = field(default_factory=dict)  # by column
+    listed: Mapping[str, tuple[Label, ...]] = field(default_factory=dict)  # beside a formula
 
     @property
     def targets(self) -> Floats:
@@ -81,10 +82,12 @@ def read_tables(options: InitOptions) -> LabeledTables:
 
 def _read_tables(options: InitOptions) -> LabeledTables:
     model = stated_model(options)
+    if model is None and not options.sources and (options.formula or options.keys):
+        model = ModelChoice(options.loss or "logistic", None, "the sites agree on its classes")
     if model is None and not options.sources:
         raise InputError(
-            "give the table with --data FILE; or, if it is elsewhere, its labels with "
-            "--classes A B, or --loss squared"
+            "give the table with --data FILE; or, if the tables are elsewhere, the agents with "
+            "--keys, the model with --formula, its labels with --classes A B, or --loss squared"
         )
     sources, columns, frames = _read_with_categories(options, model)
     labeled = _with_value_labels(options, by_site(sources, frames), columns.gaps)

@@ -48,7 +48,7 @@ def make_topology(options: InitOptions, sites: Sequence[str]) -> Topology:
     relays = _relay_hosts(options.relay)
     ends = list(dict.fromkeys(end for edge in edges for end in edge if end not in relays))
     count = _count(options, sites, ends)
-    names = agent_names(sites) or host_names or ends or [f"a{at}" for at in range(count)]
+    names = list(sites) or host_names or ends or [f"a{at}" for at in range(count)]
     if host_names and (len(set(host_names)) != count or set(host_names) != set(names)):
         raise InputError(
             f"--hosts: write every host as NAME=HOST, or none; the {count} agents need a name "
@@ -125,7 +125,11 @@ def _as_file_name(text: str) -> str:
 
 
 def _count(options: InitOptions, sites: Sequence[str], ends: Sequence[str]) -> int:
-    lists = {"the data": sites, "--hosts": options.hosts, "--edges": ends}
+    lists = {
+        "the data" if options.sources else "--keys": sites,
+        "--hosts": options.hosts,
+        "--edges": ends,
+    }
     counts = {origin: len(each) for origin, each in lists.items() if each}
     if options.agents is not None:
         counts["--agents"] = options.agents

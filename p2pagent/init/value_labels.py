@@ -10,11 +10,11 @@ from p2pagent.config.checks import listed
 from p2pagent.config.names import name_key
 from p2pagent.data import Frame, exact_number
 from p2pagent.data.frame import ValueLabel, as_text
+from p2pagent.data.gap_codes import likely_codes
 from p2pagent.data.gaps import GapSpellings
 from p2pagent.data.labeled_numbers import describe_codes, doubtful_labels, lying_apart, names_a_gap
 from p2pagent.data.site_comparison import relabeled_number, renumbered_label
 from p2pagent.data.source import Setting, TableError, flag_text, quoted
-from p2pagent.init.missing_codes import likely_codes
 
 
 @dataclass(frozen=True)

@@ -18,16 +18,18 @@ from p2pagent.data import Frame, read_frame
 from p2pagent.data.coding import Coding
 from p2pagent.data.column_summary import ColumnSummary
 from p2pagent.data.frame import TextColumn, as_text
+from p2pagent.data.gap_codes import likely_codes
 from p2pagent.data.gaps import GapSpellings
+from p2pagent.data.identifiers import counts_rows, holds_dates, is_named_like_an_id, may_be_codes
 from p2pagent.data.numerals import possible_marks
 from p2pagent.data.row_terms import offset_doubt
 from p2pagent.data.site_comparison import difference
 from p2pagent.data.source import Origin, flag_text
 from p2pagent.data.sparse import row_entries
-from p2pagent.init.categories import TextFeature, is_named_like_an_id
+from p2pagent.init.categories import TextFeature
 from p2pagent.init.gap_policy import lost_classes
 from p2pagent.init.inference import label_spellings
-from p2pagent.init.missing_codes import as_gaps, likely_codes, likely_gap_classes
+from p2pagent.init.missing_codes import as_gaps, likely_gap_classes
 from p2pagent.init.site_frames import is_readable, numeric_columns
 from p2pagent.init.spellings import look_alikes, merged
 from p2pagent.init.tables import NA, LabeledTables
@@ -36,8 +38,6 @@ _RARE_SHARE = 0.2  # of the rows of the class that it resembles
 _STRAY_ROWS, _STRAY_SHARE = 2, 0.02  # of a class that resembles none
 _RESEMBLANCE = 0.8
 _MOST_LINES = 6  # for one kind of doubt
-_ROWS_PAST_CHANCE = 20
-_TIES_PAST_CHANCE = 5  # So many ties all fail to occur in one column of 150.
 _MOST_CELLS_AS_TEXT = 1_000_000
 _AMOUNT = r"[$€£]? ?-?[\d.,]+ ?[%$€£]?"
 
@@ -204,41 +204,17 @@ def _numeric_doubt(
     column = np.concatenate(parts)
     values, targets = column[~np.isnan(column)], targets[~np.isnan(column)]
     distinct = np.unique(values)
-    if _counts_rows(parts):
+    if counts_rows(parts):
         return "counts the rows"
-    if is_named_like_an_id(name) or _holds_dates(distinct[distinct != 0]):
+    if is_named_like_an_id(name) or holds_dates(distinct[distinct != 0]):
         return "looks like an identifier or a date"
     if len(distinct) <= 1:
         return "is constant"
     if len(values) > 4 + 2 * math.log2(width) and _gives_away(values, targets, has_classes):
         return "alone gives away the label"
-    if len(distinct) == len(values) and _may_be_codes(distinct):
+    if len(distinct) == len(values) and may_be_codes(distinct):
         return "is unique in each row, as an identifier is"
     return None
-
-
-def _counts_rows(parts: list[Floats]) -> bool:
-    """Rising by 1 at each site, but for a few rows that have been left out."""
-    steps = np.concatenate([np.diff(part) for part in parts])
-    is_rising = len(steps) > 2 and bool(np.all((steps > 0) & (steps % 1 == 0)))
-    return is_rising and bool(np.mean(steps == 1) > 0.5)
-
-
-def _may_be_codes(distinct: Floats) -> bool:
-    """Whole numbers that lie too close to differ by chance, or are long and of one length."""
-    ties = len(distinct) ** 2 / 2 / (np.ptp(distinct) + 1)  # that amounts would have
-    lengths = {len(f"{end:.0f}") for end in distinct[[0, -1]]}
-    shortest = 100 if len(distinct) < _ROWS_PAST_CHANCE else 10_000
-    are_alike = len(distinct) > 4 and len(lengths) == 1 and distinct[0] >= shortest
-    return not np.any(distinct % 1) and bool(are_alike or ties > _TIES_PAST_CHANCE)
-
-
-def _holds_dates(column: Floats) -> bool:
-    """Such as 20240131."""
-    parts = ((column // 10_000, 1900, 2100), (column // 100 % 100, 1, 12), (column % 100, 1, 31))
-    return len(column) > 0 and all(
-        np.isin(part, range(low, high + 1)).all() for part, low, high in parts
-    )
 
 
 def _gives_away(values: Floats, targets: Floats, has_classes: bool) -> bool:

@@ -4,6 +4,7 @@ So a new key is compared until someone gives a reason here why sites may differ 
 """
 
 from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 from pydantic import BaseModel
 
@@ -13,12 +14,15 @@ from p2pagent.config import AgentSettings, Network
 from p2pagent.config.names import distinct_keys, name_key
 from p2pagent.data.numerals import exact_number
 
+if TYPE_CHECKING:
+    from p2pagent.config.analyses import Analysis
+
 # A key of [agents.NAME] stands here as agents.KEY.
 LOCAL_KEYS = frozenset((
     # How and where a site keeps its table. The columns that come of it are compared.
     "data.encoding", "data.delimiter", "data.decimal", "data.sheet", "data.columns", "data.ignore",
     "data.features", "data.feature_count", "data.first_index", "agents.data", "agents.test",
-    "agents.encoding", "agents.delimiter", "agents.decimal", "agents.sheet",
+    "agents.encoding", "agents.delimiter", "agents.decimal", "agents.sheet", "agents.derive",
     # How it is reached, and how long it waits.
     "version", "insecure", "agents.address", "agents.bind", "agents.public_key",
     "agents.secret_key", "links.timeout_seconds", "links.startup_seconds", "training.max_seconds",
@@ -34,6 +38,22 @@ _LOCAL_UNLESS_ROUNDS = frozenset(("training.step_size", "training.penalty", "rou
 
 def training_settings(network: Network, features: Sequence[str]) -> SettingsDigest:
     """`features` are the keys of the model's columns, or of its tensors."""
+    names = TENSORS if network.model.is_external else COLUMNS
+    return SettingsDigest({"the command": "agent", **_compared(network), names: features})
+
+
+def study_settings(network: Network, analyses: Sequence["Analysis"]) -> SettingsDigest:
+    """Each analysis has all its keys, under its own name."""
+    settings = {"the command": "agent", **_compared(network), "analyses": list(network.analyses)}
+    for analysis in (each for each in analyses if each.name):
+        keys = _compared(analysis.network).items()
+        own = {k.partition(".")[2]: v for k, v in keys if k.startswith(("data.", "model."))}
+        own |= {"describe": None, "by": None, **dict(analysis.description or ())}
+        settings |= {f"analyses.{analysis.name}.{key}": value for key, value in own.items()}
+    return SettingsDigest(settings)
+
+
+def _compared(network: Network) -> dict[str, object]:
     local = LOCAL_KEYS
     if network.training.schedule != "rounds":
         local |= _LOCAL_UNLESS_ROUNDS
@@ -51,9 +71,7 @@ def training_settings(network: Network, features: Sequence[str]) -> SettingsDige
             name_key(n): _as_set(each) for n, each in data.missing_codes.items()
         },
     }
-    settings |= {f"data.{key}": name_key(name) for key, name in data.row_terms.items()}
-    names = TENSORS if network.model.is_external else COLUMNS
-    return SettingsDigest({"the command": "agent", **settings, names: features})
+    return settings | {f"data.{key}": name_key(name) for key, name in data.row_terms.items()}
 
 
 def keys_of(network: Network) -> Iterator[tuple[str, object]]:

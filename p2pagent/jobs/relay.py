@@ -54,9 +54,9 @@ class Relay(Agent):
 
     def _work(self) -> bool:
         stepped = super()._work()
-        if self._trainer.is_stranded:
+        if self._trainer.comm.is_stranded:
             self._end(outcomes.stranded(self._network))
         return stepped
 
     def _deadline(self) -> float:
-        return 0.0 if self._trainer.is_stranded else super()._deadline()
+        return 0.0 if self._trainer.comm.is_stranded else super()._deadline()

@@ -269,12 +269,6 @@ class Trainer:
         return is_cut_off or (self._method is not None and self._method.stop_rule.pauses_training)
 
     @property
-    def is_stranded(self) -> bool:
-        """Whether no site is left among the agents that this one can reach or wait for."""
-        tree = self.comm.keeper.tree
-        return tree is not None and not (tree.sites or tree.membership.awaited)
-
-    @property
     def deadline(self) -> float:
         if self._method is None or self._is_paused:
             return self.comm.deadline

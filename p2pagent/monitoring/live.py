@@ -68,7 +68,8 @@ class NetworkProgress:
             sum(status.sent_ip_bytes for status in statuses),
         )
         counts = ", ".join(f"{count} {state}" for state, count in states)
-        facts = ", ".join([totals, *logged_facts(self.logged())])
+        analyses = [f"at {status.analysis}" for status in statuses if status.analysis]
+        facts = ", ".join([totals, *logged_facts(self.logged()), *analyses[:1]])
         return f"{duration(self.seconds)}: {counts}; {facts}"
 
     def logged(self) -> dict[str, float]:
@@ -94,7 +95,7 @@ class NetworkProgress:
         """An event's line, if any. Agents often say the same, so each kind gets only a few."""
         held_up = event.kind == "waiting" and self.seconds > _STARTUP_SECONDS
         wanted = event.warning or held_up or event.kind in ("resumed", "moved")
-        if not wanted or event.kind == "done":  # The summary tells how each ended.
+        if not wanted or event.kind in ("done", "analysis", "doubt"):  # The summary has these.
             return None
         self._shown[event.kind] += 1
         if self._shown[event.kind] <= _LINES_PER_KIND or event.kind == "died":

@@ -2,11 +2,14 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from datetime import datetime
 from typing import TextIO
 
 from p2pagent.comm.interface import Event
+from p2pagent.config import Network
+from p2pagent.data import Shard
+from p2pagent.data.row_terms import why_dropped
 from p2pagent.monitoring.screen import counted, duration, forecast_facts, logged_facts, size
 from p2pagent.monitoring.status import AgentStatus
 from p2pagent.process.output_queue import dropped_text
@@ -86,6 +89,22 @@ class AgentLog:
             "text": event.text,
         }
         return json.dumps({**record, **details})
+
+
+def rows_events(
+    network: Network, shard: Shard, weights: int, min_count: int | None
+) -> Iterator[Event]:
+    if not (rows := len(shard.train.targets)):
+        return
+    used = counted(rows, "row")
+    if network.data.missing != "refuse" or shard.dropped:
+        yield Event("rows", f"training on {used}; {shard.dropped:,} {why_dropped(network.data)}")
+    if rows < weights and min_count is None and len(network.agents) > 1:
+        text = (
+            f"it has {used} for {weights:,} weights, so what it sends may give rows away to "
+            "its neighbors; `p2pagent agent --min-count 3` would refuse to"
+        )
+        yield Event("few_rows", text, warning=True)
 
 
 def progress_text(steps: int, disagreement: float | None, sent: int) -> str:

@@ -17,7 +17,8 @@ def status_screen(status: AgentStatus) -> str:
         facts.append(f"disagreement {status.disagreement:.1e}")
     if status.refusals:
         facts.append(counted(status.refusals, "refusal"))
-    lines = [f"{status.agent}: {', '.join(facts)}"]
+    where = f", at {status.analysis}" if status.analysis else ""
+    lines = [f"{status.agent}{where}: {', '.join(facts)}"]
     if status.logged:
         lines.append(f"  {', '.join(logged_facts(status.logged))}")
     if not status.is_stale and (outlook := forecast_facts(status.forecast)):

@@ -9,15 +9,15 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Protocol
 
 from pydantic import BaseModel, ConfigDict
 
-from p2pagent.comm.interface import LinkState, Phase
+from p2pagent.comm.interface import LinkState, Phase, Progress
 from p2pagent.comm.traffic import Traffic
 from p2pagent.comm.transport.transport import Transport
 from p2pagent.config import Network
 from p2pagent.errors import InputError
-from p2pagent.jobs.agent import Agent
 from p2pagent.monitoring.forecast import Forecast, Forecaster
 from p2pagent.results.storage import STATUS_FILE
 
@@ -45,6 +45,7 @@ class AgentStatus(_Record):
     version: int = FORMAT_VERSION
     agent: str
     run: str | None = None
+    analysis: str | None = None  # of a study
     updated_at: float  # Unix time
     seconds: float  # since the agent started
     phase: Phase
@@ -77,8 +78,17 @@ class AgentStatus(_Record):
         return time.time() - self.updated_at > _STALE_SECONDS
 
 
+class Watched(Protocol):
+    name: str
+
+    @property
+    def run(self) -> str | None: ...
+
+    def progress(self) -> Progress: ...
+
+
 def current_status(
-    network: Network, agent: Agent, transport: Transport, forecaster: Forecaster, now: float
+    network: Network, agent: Watched, transport: Transport, forecaster: Forecaster, now: float
 ) -> AgentStatus:
     progress, wire = agent.progress(), transport.wire()
     forecast = forecaster.update(now, progress)

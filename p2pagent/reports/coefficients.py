@@ -154,6 +154,9 @@ class CoefficientTable:
         groups = Coding(coding, result.classes, result.sites).indicator_groups
         if references := [_reference(result, *group) for group in groups.items()]:
             yield f"Reference levels: {listed(references, most=12)}."
+        for name, knots in (result.design.knots if result.design else {}).items():
+            inner = listed([f"{knot:.6g}" for knot in knots[1:-1]], most=20) or "none"
+            yield f"{name} has the inner knots {inner}; its terms mean something only together."
         if fit := result.inference:
             figures = {"deviance": fit.deviance, "AIC": fit.aic}
             figures |= {} if fit.dispersion == 1 else {"dispersion": fit.dispersion}
@@ -250,6 +253,8 @@ def _model_remark(result: Result, coding: CodingSettings) -> str:
     if result.classes and not FAMILIES[result.loss].link.score_per_class:
         parts.append(f"odds of {result.classes[1]!r} against {result.classes[0]!r}")
     parts += [f"{key} {name}" for key, name in coding.row_terms.items()]
+    if result.study and result.study.subset:
+        parts.append(f"rows with {result.study.subset}")
     return f"{', '.join(parts)}."
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from p2pagent.arrays import Floats
 from p2pagent.monitoring.screen import counted
 from p2pagent.results import Result, Score
+from p2pagent.results.schema import SiteTotals
 
 _NAMES = {"log_loss": "log loss", "auc": "AUC", "r2": "R²"}
 _POOLED = {"log_loss"}  # The others depend on how the rows of different sites compare.
@@ -52,7 +53,9 @@ def further_scores(scores: Sequence[Score], *, of_all: bool = True) -> list[Furt
     return found
 
 
-def scores_by_rows(results: Sequence[Result], *, of_all: bool) -> dict[str, list[FurtherScore]]:
+def scores_by_rows(
+    results: Sequence[Result | SiteTotals], *, of_all: bool
+) -> dict[str, list[FurtherScore]]:
     """The further scores under "train" and "test", where there are any."""
     train, test = [r.train for r in results if r.train], [r.test for r in results if r.test]
     both = {

@@ -4,7 +4,8 @@ import json
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,8 +21,9 @@ from p2pagent.monitoring.text_table import aligned
 from p2pagent.reports.pooled import is_affordable, pooled_optimum, tasks_for
 from p2pagent.reports.scores import FurtherScore, pooled_score, score_lines, scores_by_rows
 from p2pagent.results import Result
+from p2pagent.results.schema import SiteTotals
 
-_WORST_FIRST = ("failed", "absent", "stopped", "limit", "partial", "agreed", "converged")
+WORST_FIRST = ("failed", "absent", "stopped", "limit", "partial", "agreed", "converged")
 _SOURCES = {
     "kernel": "from the kernel's counters",
     "estimate": "estimated",
@@ -111,7 +113,7 @@ def summarize(
     of_sites = {row.status for row in rows if row.name not in relays}
     is_whole = len(of_sites) == 1 and of_sites <= {*COMPLETE}
     # The model is the whole optimum, whatever has become of a relay.
-    status = of_sites.pop() if is_whole else min((r.status for r in rows), key=_WORST_FIRST.index)
+    status = of_sites.pop() if is_whole else min((r.status for r in rows), key=WORST_FIRST.index)
     reasons = Counter(f"{result.status}: {result.reason}." for result in present)
     notes = [*reasons, *([f"No result from {listed(absent)}."] if absent else [])]
     count = len(network.agents) if network else agent_count(results)
@@ -123,17 +125,22 @@ def summarize(
         notes.append(f"The last validation, as the sites' weighted mean: {points[-1][1]:.4g}.")
     if relays:
         notes.append(f"Relays, which have no rows to score: {listed(relays)}.")
+    totals = site_totals(present)
     caveats = [] if complete or not present else _whose(present, count, elsewhere=elsewhere)
+    doubts = dict.fromkeys(doubt for r in present if r.study for doubt in r.study.doubts)
+    caveats += [f"check: {doubt}." for doubt in doubts]
     failed = [r.agent for r in present if r.status == "failed" and not r.relay]
     if failed and any(result.train for result in present):
         caveats.append(f"The scores leave out {listed(failed)}, where training failed.")
     caveats += _restarts(present)
     codes = {result.exit_code for result in present} | ({3} if absent else set())
+    scored = list(totals.values()) or present
+    total = _row("total" if complete else "subtotal", present, distances, status, seconds)
     return Summary(
         agents=rows,
-        total=_row("total" if complete else "subtotal", present, distances, status, seconds),
-        metric=next((result.train.metric for result in present if result.train), "score"),
-        scores=scores_by_rows(present, of_all=complete and not failed),
+        total=replace(total, **_of_rows(scored)),
+        metric=next((each.train.metric for each in scored if each.train), "score"),
+        scores=scores_by_rows(scored, of_all=bool(totals) or (complete and not failed)),
         byte_source=present[0].wire.source if present else "estimate",
         notes=(*notes, *caveats),
         exit_code=0 if is_whole else min(codes - {0}, default=0),
@@ -141,6 +148,11 @@ def summarize(
         complete=complete,
         caveats=tuple(caveats),
     )
+
+
+def site_totals(results: Sequence[Result]) -> Mapping[str, SiteTotals]:
+    """In a study, what each site has told all agents."""
+    return next((r.study.totals for r in results if r.study and r.study.totals), {})
 
 
 def agent_count(results: Mapping[str, Result]) -> int | None:
@@ -159,7 +171,8 @@ def _whose(present: Sequence[Result], count: int | None, *, elsewhere: bool) -> 
     names = listed([result.agent for result in present])
     share = f": {len(present):,} of {count:,} agents" if count else ", not of the whole network"
     took_part = ["All agents took part. The others' results are not in this folder."] * elsewhere
-    return [*took_part, f"The subtotal and the scores are those of {names} alone{share}."]
+    what = "bytes" if site_totals(present) else "subtotal and the scores"
+    return [*took_part, f"The {what} are those of {names} alone{share}."]
 
 
 def _restarts(results: Sequence[Result]) -> Iterator[str]:
@@ -167,7 +180,10 @@ def _restarts(results: Sequence[Result]) -> Iterator[str]:
     if resumed := [result.agent for result in results if result.resumed]:
         yield f"After a restart, the bytes of {listed(resumed)} leave out the earlier process."
     links = {
-        (r.agent, to): link for r in results if not r.simulated for to, link in r.wire.links.items()
+        (r.agent, to): link
+        for r in results
+        if not (r.simulated or r.study)
+        for to, link in r.wire.links.items()
     }
     short = {
         name
@@ -184,18 +200,25 @@ def _restarts(results: Sequence[Result]) -> Iterator[str]:
 def rows_notes(results: Sequence[Result], *, complete: bool) -> Iterator[str]:
     """How many rows were used and dropped, unless none could be; and how many gaps were filled."""
 
+    totals = site_totals(results)
+    sites: Mapping[str, Result | SiteTotals] = totals or {each.agent: each for each in results}
+
     def by_agent(field: str) -> str:
-        shares = [f"{getattr(r, field):,} at {r.agent}" for r in results if getattr(r, field)]
-        return f" ({listed(shares, most=6)})" if shares and len(results) > 1 else ""
+        shares = [
+            f"{getattr(r, field):,} at {name}" for name, r in sites.items() if getattr(r, field)
+        ]
+        return f" ({listed(shares, most=6)})" if shares and len(sites) > 1 else ""
 
     coding = next((result.coding for result in results if result.coding), None)
-    dropped = sum(result.rows_dropped for result in results)
-    where = "" if complete else f" at {listed([result.agent for result in results], most=6)}"
-    if dropped or (coding and coding.missing != "refuse"):
-        used = sum(result.rows_used or 0 for result in results)
+    dropped = sum(each.rows_dropped for each in sites.values())
+    where = "" if complete or totals else f" at {listed(sites, most=6)}"
+    if dropped or totals or (coding and coding.missing != "refuse"):
+        used = sum(each.rows_used or 0 for each in sites.values())
         why = why_dropped(coding) + by_agent("rows_dropped")
         yield f"Rows{where}: {used:,} used, {dropped:,} {why}."
-    if filled := sum(result.gaps_filled for result in results):
+    if untold := [name for name, each in totals.items() if each.rows_used is None]:
+        yield f"The counts and scores leave out {listed(untold)}, with too few rows to tell."
+    if filled := sum(each.gaps_filled for each in sites.values()):
         yield f"Filled gaps{where}: {filled:,}{by_agent('gaps_filled')}."
 
 
@@ -209,22 +232,28 @@ def _row(
     return SummaryRow(
         name=name,
         status=status or (results[0].status if results else "absent"),
-        train=pooled_score([result.train for result in results if result.train]),
-        test=pooled_score([result.test for result in results if result.test]),
         distance=max((distances[r.agent] for r in results if r.agent in distances), default=None),
         steps=sum(result.steps for result in results),
         seconds=seconds or max((result.seconds for result in results), default=0.0),
         messages=sum(result.wire.sent.messages for result in results),
         payload_bytes=sum(result.wire.sent.payload_bytes for result in results),
         ip_bytes=sum(result.wire.sent.ip_bytes for result in results),
-        rows_used=sum(result.rows_used or 0 for result in results) or None,
-        rows_dropped=sum(result.rows_dropped for result in results),
-        gaps_filled=sum(result.gaps_filled for result in results),
+        **_of_rows(results),
     )
 
 
+def _of_rows(sites: Sequence[Result | SiteTotals]) -> dict[str, Any]:
+    return {
+        "train": pooled_score([each.train for each in sites if each.train]),
+        "test": pooled_score([each.test for each in sites if each.test]),
+        "rows_used": sum(each.rows_used or 0 for each in sites) or None,
+        "rows_dropped": sum(each.rows_dropped for each in sites),
+        "gaps_filled": sum(each.gaps_filled for each in sites),
+    }
+
+
 def _distances(network: Network, results: Mapping[str, Result]) -> dict[str, float]:
-    if network.model.spec is None or not results:
+    if network.model.spec is None or network.is_study or not results:
         return {}
     rows = sum(result.train.rows for result in results.values() if result.train)
     weight_count = max(np.size(result.weights) for result in results.values())

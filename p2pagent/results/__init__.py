@@ -3,7 +3,7 @@
 from p2pagent.comm.traffic import LinkTraffic, Traffic, Wire
 from p2pagent.results.recorder import Recorder
 from p2pagent.results.schema import Result, Sample, Score
-from p2pagent.results.storage import read_result, read_results, write_result
+from p2pagent.results.storage import read_result, read_results, read_study, write_result
 
 __all__ = [
     "LinkTraffic",
@@ -15,5 +15,6 @@ __all__ = [
     "Wire",
     "read_result",
     "read_results",
+    "read_study",
     "write_result",
 ]

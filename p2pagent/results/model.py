@@ -1,7 +1,7 @@
 """The model in a result: which result has the best, and its weights as arrays."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,6 +44,12 @@ def caveat(result: Result) -> str | None:
 def check_has_model(result: Result) -> None:
     if result.status == "failed":
         raise InputError(f"the run of {result.agent} failed, so it has no model: {result.reason}")
+    if result.study and not result.features:
+        if result.study.description is not None:
+            raise InputError(
+                f"{result.study.analysis} is a description; name an analysis with a model"
+            )
+        raise InputError(f"the run of {result.agent} ended before it had a model: {result.reason}")
     if result.loss == EXTERNAL:
         raise InputError(
             f"the model of {result.agent} is in {MODEL_FILE} beside its result; load that in your "
@@ -73,3 +79,16 @@ def linear_model(result: Result) -> LinearModel:
         f"the result of {result.agent} ({result.status}) holds no {result.loss} model for its "
         f"{features} features and {classes} classes; train again, and leave the file as it is"
     )
+
+
+def in_order(result: Result, features: Sequence[str]) -> Result:
+    """A linear model with these of its features first, in this order."""
+    ranks = {name: at for at, name in enumerate(features)}
+    order = np.argsort([ranks.get(name, len(ranks)) for name in result.features], kind="stable")
+    keys: dict[str, object] = {"features": [result.features[at] for at in order]}
+    keys["weights"] = np.array(result.weights)[..., order].tolist()
+    if (fit := result.inference) and fit.covariance:
+        order = np.append(order, np.arange(len(order), len(fit.covariance)))
+        covariance = np.array(fit.covariance)[np.ix_(order, order)].tolist()
+        keys["inference"] = fit.model_copy(update={"covariance": covariance})
+    return result.model_copy(update=keys)

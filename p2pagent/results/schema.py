@@ -2,17 +2,23 @@
 
 import math
 from dataclasses import asdict
+from typing import Final, Literal
 
-from pydantic import SerializerFunctionWrapHandler, model_serializer
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 
 from p2pagent.arrays import Floats
 from p2pagent.comm.interface import Status
 from p2pagent.comm.traffic import Record, Wire
 from p2pagent.config import CodingSettings, Label
+from p2pagent.config.schema import Design
 from p2pagent.jobs.empty_levels import Inestimable
 from p2pagent.learning.losses.metrics import Metric, Metrics
 
 FORMAT_VERSION = 2
+SUPPRESSED: Final = "suppressed"
+
+Suppressed = Literal["suppressed"]
+Figure = float | Suppressed | None
 
 
 class Score(Record):
@@ -63,6 +69,57 @@ class Sample(Record):
     distance: float
 
 
+class SiteTotals(Record):
+    """What a site tells the others of its rows. None stands for too few to tell."""
+
+    rows_used: int | None
+    rows_dropped: int = 0
+    gaps_filled: int = 0
+    train: Score | None = None
+    test: Score | None = None
+
+    @classmethod
+    def of(cls, result: "Result", least: int) -> "SiteTotals":
+        if 0 < (result.rows_used or 0) < least:
+            return cls(rows_used=None)
+        scores = {"train": result.train, "test": result.test} if result.status != "failed" else {}
+        return cls(
+            rows_used=result.rows_used,
+            rows_dropped=result.rows_dropped,
+            gaps_filled=result.gaps_filled,
+            **{key: score for key, score in scores.items() if score and score.rows >= least},
+        )
+
+
+class DescriptionRow(Record):
+    """A line of description.csv. An empty `group` or `site` means all."""
+
+    variable: str
+    level: str = ""
+    group: str = ""
+    site: str = ""
+    n: int | Suppressed
+    missing: int | Suppressed | None = None
+    mean: Figure = None
+    sd: Figure = None
+    q1: Figure = None
+    median: Figure = None
+    q3: Figure = None
+
+
+class StudyRecord(Record):
+    """An analysis' place in its study, and the figures that every agent gets."""
+
+    analysis: str
+    position: int
+    inputs: str  # a hash of its settings and of this agent's table
+    subset: str | None = None
+    doubts: list[str] = []
+    totals: dict[str, SiteTotals] | None = None  # by site; None until they have been told
+    description: list[DescriptionRow] | None = None
+    by: str | None = None
+
+
 class Result(Record):
     """What one agent ends with. The model applies to raw rows, standardized or not."""
 
@@ -98,6 +155,7 @@ class Result(Record):
     imputed_means: dict[str, float] | None = None
     pooled_gaps: dict[str, int] = {}  # the filled gaps of all sites, by feature
     sites: list[str] = []  # the levels of a site effect
+    design: Design | None = None  # of a formula, which comes before the coding
 
     rows_used: int | None = None  # for training; None in version 1
     rows_dropped: int = 0  # for their gaps, or their weight of 0
@@ -114,3 +172,7 @@ class Result(Record):
     wire: Wire
     history: list[Sample] = []
     curves: dict[str, list[tuple[int, float]]] = {}  # what a program logged, as steps and values
+
+    study: StudyRecord | None = None
+    # Only in memory: each analysis' result, if this one stands for a whole study.
+    analyses: dict[str, "Result"] = Field(default={}, exclude=True)

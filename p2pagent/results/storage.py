@@ -1,5 +1,6 @@
 """Results on disk: DIR/NAME/result.json."""
 
+import contextlib
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -47,6 +48,10 @@ def read_results(out: Path) -> dict[str, Result]:
     """Every result in an output folder, by agent. They must be of one run, the latest there."""
     results = [read_result(path) for path in sorted(out.glob(f"*/{FILE_NAME}"))]
     _check_under_way(out, results)
+    if analyses := _analyses(out):
+        raise InputError(
+            f"{out}: holds a study; name one of its analyses, such as {out / analyses[-1]}"
+        )
     if not results:
         raise InputError(f"{out}: holds no NAME/{FILE_NAME}; give the folder that --out named")
     by_agent = {result.agent: result for result in results}
@@ -63,6 +68,32 @@ def read_results(out: Path) -> dict[str, Result]:
     return by_agent
 
 
+def read_study(out: Path) -> dict[str, dict[str, Result]]:
+    """Each analysis' results, with descriptions first. Empty unless the latest run is a study."""
+    study = {name: read_results(out / name) for name in _analyses(out)}
+
+    def place(name: str) -> tuple[bool, int]:
+        first = next(iter(study[name].values()))
+        return bool(first.loss), first.study.position if first.study else 0
+
+    if study:
+        _check_under_way(out, [])
+    return {name: study[name] for name in sorted(study, key=place)}
+
+
+def _analyses(out: Path) -> list[str]:
+    found, latest = (
+        {},
+        max((path.stat().st_mtime for path in out.glob(f"*/{FILE_NAME}")), default=0),
+    )
+    for path in sorted(out.glob(f"*/*/{FILE_NAME}")):
+        if (name := path.parent.parent.name) not in found:
+            with contextlib.suppress(OSError, ValueError, RecursionError, LookupError, TypeError):
+                if json.loads(path.read_bytes())["study"]["analysis"]:
+                    found[name] = path.stat().st_mtime
+    return list(found) if max(found.values(), default=-1) >= latest else []
+
+
 def read_agent_result(folder: Path) -> Result | None:
     """The result in DIR/NAME, or None if that is no agent's folder."""
     if (folder / FILE_NAME).exists():
@@ -75,7 +106,8 @@ def read_agent_result(folder: Path) -> Result | None:
 def _check_under_way(out: Path, results: Sequence[Result]) -> None:
     """Refuse the results if an agent has since started another run, and not finished it."""
     runs = {result.run or _VERSION_1_RUN for result in results}
-    latest = max((path.stat().st_mtime for path in out.glob(f"*/{FILE_NAME}")), default=0.0)
+    paths = *out.glob(f"*/{FILE_NAME}"), *out.glob(f"*/*/{FILE_NAME}")
+    latest = max((path.stat().st_mtime for path in paths), default=0.0)
     for path in sorted(out.glob(f"*/{STATUS_FILE}")):
         try:
             run = json.loads(path.read_bytes()).get("run") or _VERSION_1_RUN

@@ -1,7 +1,7 @@
 """An agent's checkpoint and result together: what a start resumes, keeps and replaces."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,6 +18,19 @@ from p2pagent.runtime.checkpoint import Checkpoint, CheckpointFile, Resume, fing
 
 def as_failed(result: Result, reason: str) -> Result:
     return result.model_copy(update={"status": "failed", "reason": reason, "exit_code": 1})
+
+
+def store_or_fail(store: Callable[[Result], None], result: Result, folder: Path) -> Result:
+    """Write the result and return it, or return a failed one if it cannot be written."""
+    try:
+        store(result)
+    except OSError as error:
+        reason = (
+            f"it ended as {result.status}, but cannot write to {folder}: "
+            f"{error.strerror}; any earlier result is kept. Make room, and run it again"
+        )
+        return as_failed(result, reason)
+    return result
 
 
 class AgentFiles:
@@ -91,16 +104,7 @@ class AgentFiles:
         return None if is_new else self._result_file.earlier
 
     def store(self, result: Result) -> Result:
-        """Write the result and return it, or return a failed one if it cannot be written."""
-        try:
-            self._result_file.store(result)
-        except OSError as error:
-            reason = (
-                f"it ended as {result.status}, but cannot write to {self.folder}: "
-                f"{error.strerror}; any earlier result is kept. Make room, and run it again"
-            )
-            return as_failed(result, reason)
-        return result
+        return store_or_fail(self._result_file.store, result, self.folder)
 
     def save_checkpoint(self, agent: Agent, *, finished: bool) -> Iterator[Event]:
         if (checkpoint := self._checkpoint(agent, finished)) is not None:

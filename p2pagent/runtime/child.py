@@ -18,10 +18,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from p2pagent.comm.transport.keys import read_secret_key
 from p2pagent.config import CodingSettings, Network
-from p2pagent.data import MemoryBudget, Shard, load_shard
+from p2pagent.data import MemoryBudget, load_shard
 from p2pagent.data.compatibility import classes_held
 from p2pagent.data.labeled_numbers import ColumnLabels
 from p2pagent.errors import InputError, OutOfTimeError
@@ -34,12 +35,12 @@ from p2pagent.process.control import (
     restore_signals,
     stopping_on_signals,
 )
-from p2pagent.process.threads import use_threads
 from p2pagent.results import LinkTraffic, Result, Sample, Score, Traffic, Wire
 from p2pagent.results.recorder import scoring_warning
 from p2pagent.runtime.checkpoint import Resume
-from p2pagent.runtime.daemon import Daemon
+from p2pagent.runtime.kinds import make_daemon
 from p2pagent.runtime.pipes import Pipe
+from p2pagent.runtime.service import Service
 from p2pagent.runtime.watchdog import Watchdog
 
 STOP_SECONDS = 30.0  # How long a step may hold up a stop.
@@ -55,7 +56,7 @@ class ChildSettings:
     key_folder: Path
     resume: Resume
     run: bytes  # the id that all agents of this launch propose for their run
-    shard: Shard | None  # None: read the agent's own file
+    data: Any  # its shard, or in a study its table; None: read the agent's own file
     budget: MemoryBudget  # of all agents; each process counts its own rows in its copy
     started: float  # the launch, by `time.monotonic`, which all processes share
     cores: int  # its share, for BLAS threads
@@ -72,10 +73,12 @@ class Ready:
     value_labels: ColumnLabels
 
 
-def preload() -> None:
+def preload(network: Network) -> None:
     """Do once, before the forks, the lazy work that each agent would otherwise repeat."""
     for module in ("encodings.cp437", "numpy.random", "zipfile"):
         importlib.import_module(module)
+    if network.is_study:
+        importlib.import_module("p2pagent.runtime.study_daemon")
     of_results = Traffic, LinkTraffic, Wire, Score, Sample, CodingSettings, Result
     for record in (*of_results, LinkStatus, AgentStatus):
         record.model_rebuild()
@@ -88,7 +91,7 @@ def main(settings: ChildSettings, commands: Pipe, reports: Pipe, others: Sequenc
         pipe.close()
     restore_signals()
     streams.guard()
-    if settings.network.model.own_module:
+    if settings.network.own_modules:
         streams.capture_descriptors()
     try:
         reporter = Reporter(reports.send)
@@ -108,12 +111,12 @@ def _serve(
     network, name = settings.network, settings.name
     try:
         secret_key = read_secret_key(network, name, settings.key_folder)
-        shard = settings.shard or load_shard(network, name, settings.budget)
-        use_threads(settings.cores, shard.train.dense_entries)
-        daemon = Daemon(
+        daemon, shard = make_daemon(
             network,
             name,
-            shard,
+            lambda: settings.data or load_shard(network, name, settings.budget),
+            settings.cores,
+            settings.data,
             out=settings.out,
             secret_key=secret_key,
             resume=settings.resume,
@@ -127,10 +130,10 @@ def _serve(
             reports.send(error)
         return
     watchdog.watch(daemon)
-    held = classes_held(network, shard.train)
-    ready = Ready(
-        daemon.port, shard.train.features, held, settings.budget.counted_bytes, shard.value_labels
-    )
+    ready = Ready(daemon.port, (), set(), 0, {})
+    if shard is not None:
+        held, counted = classes_held(network, shard.train), settings.budget.counted_bytes
+        ready = Ready(daemon.port, shard.train.features, held, counted, shard.value_labels)
     with stopping_on_signals(daemon.stop):
         with daemon:
             try:
@@ -162,7 +165,7 @@ def _report_overrun(reporter: Reporter, reports: Pipe, ending: Result | OutOfTim
     return 0
 
 
-def _stop_on_close(commands: Pipe, daemon: Daemon, ended: threading.Event) -> None:
+def _stop_on_close(commands: Pipe, daemon: Service[Any], ended: threading.Event) -> None:
     with contextlib.suppress(EOFError, OSError):
         commands.recv()
     if not ended.is_set():  # The launcher also closes the pipe once it has every result.

@@ -16,7 +16,7 @@ from typing import Self
 from p2pagent.comm.interface import Event
 from p2pagent.comm.transport.addresses import LOOPBACK, check_exposure, check_reachable, is_local
 from p2pagent.config import Address, Network
-from p2pagent.data import MemoryBudget, Shard
+from p2pagent.data import MemoryBudget
 from p2pagent.data.compatibility import (
     check_classes,
     check_features,
@@ -64,11 +64,14 @@ class Launcher:
         out: Path | None = None,
         key_folder: Path = Path(),
         fresh: bool = False,
-        shards: Mapping[str, Shard] | None = None,
+        shards: Mapping[str, object] | None = None,
         started: float | None = None,
         cores: int = 1,
     ) -> None:
-        """`training.max_seconds` counts from `started`. The agents divide `cores` among them."""
+        """`training.max_seconds` counts from `started`. The agents divide `cores` among them.
+
+        In a study, `shards` are the sites' tables as the caller gave them.
+        """
         self.results: dict[str, Result] = {}
         self._network = localized(network)
         self._start_events = [
@@ -90,7 +93,7 @@ class Launcher:
                 key_folder,
                 "never" if fresh else "unfinished",
                 run,
-                None if shards is None else shards[name],
+                None if shards is None else shards.get(name),
                 self._budget,
                 time.monotonic() if started is None else started,
                 max(cores // len(network.agents), 1),
@@ -105,7 +108,7 @@ class Launcher:
     def __enter__(self) -> Self:
         try:
             allow_many_descriptors()
-            child.preload()
+            child.preload(self._network)
             for settings in self._settings:
                 with deferring_signals():
                     self._children[settings.name] = self._start(settings)
@@ -129,8 +132,9 @@ class Launcher:
     def watch(self) -> Iterator[tuple[str, Report]]:
         """Start training, and yield what each agent reports until all have ended."""
         self._grace = child.STOP_SECONDS
-        if self._out is not None:
-            self._start_events += set_aside_stale_results(self._out, self._network)
+        for analysis in self._network.analyses or [""]:
+            if self._out is not None:
+                self._start_events += set_aside_stale_results(self._out / analysis, self._network)
         for running in self._children.values():
             with contextlib.suppress(OSError):
                 running.commands.send(self._addresses)
@@ -210,6 +214,8 @@ class Launcher:
             self._budget.add_bytes(answer.rows_bytes, len(answer.features))
             if (address := self._network.agents[name].address) is not None:
                 self._addresses[name] = Address(address.host, address.port or answer.port)
+        if self._network.is_study:  # Its sites compare their tables themselves.
+            return
         check_features(self._network, features)
         check_classes(self._network, held)
         check_value_labels(value_labels)

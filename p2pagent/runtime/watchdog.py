@@ -9,13 +9,13 @@ import os
 import threading
 import time
 from collections.abc import Callable
-from typing import NoReturn, Self
+from typing import Any, NoReturn, Self
 
 from p2pagent.config import Network
 from p2pagent.errors import OutOfTimeError
 from p2pagent.process import streams
 from p2pagent.results import Result
-from p2pagent.runtime.daemon import Daemon
+from p2pagent.runtime.service import Service
 
 _GRACE_SECONDS = 2.0
 
@@ -28,7 +28,7 @@ class Watchdog(contextlib.AbstractContextManager["Watchdog"]):
     def __init__(self, network: Network, name: str, started: float, report: Report) -> None:
         self._limit, self._name, self._report = network.training.max_seconds, name, report
         self._started = started
-        self._daemon: Daemon | None = None
+        self._daemon: Service[Any] | None = None
         self._left = threading.Event()
         self._lock = threading.Lock()  # Held through the exit, so that the main thread waits.
 
@@ -42,7 +42,7 @@ class Watchdog(contextlib.AbstractContextManager["Watchdog"]):
         with self._lock:
             self._left.set()
 
-    def watch(self, daemon: Daemon) -> None:
+    def watch(self, daemon: Service[Any]) -> None:
         """From now on there is a model to store."""
         with self._lock:
             self._daemon = daemon

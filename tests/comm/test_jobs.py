@@ -11,7 +11,7 @@ from p2pagent.comm.sequence import JobSequence
 from p2pagent.comm.transport.loop import drive
 from p2pagent.comm.transport.transport import Transport
 from p2pagent.config import Address
-from p2pagent.errors import InputError, TrainingError
+from p2pagent.errors import TrainingError
 from p2pagent.init import graphs
 from p2pagent.jobs.average import AveragingAgent
 from p2pagent.jobs.kinds import agent_class
@@ -35,8 +35,30 @@ def summer(word, settings=None, network=PATH):
     return lambda name, number: Summer(network, name, number, calling(word), settings)
 
 
+class Jobs(JobSequence):
+    """Each is made when the one before has finished. `jobs` holds those that have begun."""
+
+    def __init__(self, makers):
+        self.jobs, self._makers = [makers[0]()], makers[1:]
+        super().__init__(self.jobs[0])
+
+    def _following(self, now, output):
+        if not (self.job.finished and self._makers):
+            return None
+        self.jobs.append(self._makers.pop(0)())
+        return self.jobs[-1], self.position + 1
+
+    @property
+    def finished(self):
+        return not self._makers and self.job.finished
+
+    def stop(self):
+        self._makers = []
+        self.job.stop()
+
+
 def in_sequence(*makers):
-    return lambda name, number: JobSequence([partial(make, name, number) for make in makers])
+    return lambda name, number: Jobs([partial(make, name, number) for make in makers])
 
 
 def channel(peer, neighbor):
@@ -299,28 +321,6 @@ def test_an_end_knows_when_its_neighbor_is_at_a_later_job(ours, theirs):
     ends = Ends(JOB._replace(position=ours), JOB._replace(position=theirs))
     ends.settle()
     assert (ends.ours.holds, ends.ours.is_overtaken) == (ours == theirs, ours < theirs)
-
-
-def test_a_sequence_that_is_stopped_between_jobs_has_not_converged():
-    sequence = in_sequence(summer("x", network=ALONE), summer("y", network=ALONE))("a0", 1)
-    sequence.jobs[0].leave()
-    sequence.stop()
-    sequence.poll(0)
-    assert sequence.finished
-    assert (sequence.outcome.status, sequence.outcome.exit_code) == ("stopped", 3)
-    assert len(sequence.jobs) == 1
-
-
-def test_a_job_that_cannot_start_ends_the_sequence_and_the_last_frames_still_leave():
-    def refusing(name, number):
-        raise InputError("no such column")
-
-    run = Run(PATH, in_sequence(summer("x"), refusing, summer("y"))).run()
-    assert statuses(run) == {("converged",)}
-    outcomes = {(each.outcome.reason, each.outcome.exit_code) for each in run.agents.values()}
-    assert outcomes == {("no such column", 2)}
-    assert run.texts("done").count("failed: no such column") == 3
-    assert run.seconds < 1
 
 
 def test_progress_is_on_the_clock_of_the_driver():

@@ -14,6 +14,7 @@ from tests.docker.projects import docker, until
 from tests.networks import statuses
 from tests.runtime import numpy_program
 from tests.runtime.sites import Sites, is_optimum
+from tests.study import clinics
 
 pytestmark = pytest.mark.docker
 
@@ -50,6 +51,21 @@ def test_rounds_run_with_keys_odd_names_and_an_agent_that_only_dials(tmp_path, p
     assert all(result.wire.sent.ip_bytes > 0 for result in results.values())
     assert re.search(r"total +converged", output)
     project.compose("run", "--rm", "--no-deps", "summary", "report", "/results", "--out", "/tmp/r")
+
+
+def test_a_study_goes_on_past_an_analysis_that_fails(tmp_path, project_in):
+    formula, tables = "cost ~ age + stage", clinics.clinics()
+    analyses = {"overview": {"describe": True}, "bad": {"formula": "cost ~ nothing"}}
+    analyses["cost"] = {"formula": formula, "loss": "squared", "standard_errors": True}
+    assert (
+        export("compose", clinics.write(tmp_path, tables, analyses=analyses), tmp_path / "out") == 0
+    )
+    project = project_in(tmp_path / "out", image="plain")
+    output = project.compose("up")
+    assert re.search(r"cost +converged +360", output) and "bad: failed" in output
+    results = read_results(project.folder / "results/cost")
+    assert len(results) == 4
+    clinics.assert_equal(results["hub"], clinics.fit(formula, clinics.pooled(tables)))
 
 
 @pytest.fixture

@@ -1,6 +1,9 @@
 """CURVE keys, in ZeroMQ's 40-character Z85 form."""
 
+import codecs
+import contextlib
 import os
+import re
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,6 +18,8 @@ from p2pagent.errors import InputError
 
 _KEY_LENGTH = 40
 _HEADER = "# p2pagent secret key, version 1. Keep it on its agent's machine.\n"
+_PUBLIC_HEADER = "# p2pagent public key, version 1. Send it to whoever writes the network file.\n"
+_PUBLIC_FILE = re.compile(r"# p2pagent public key, version (\d+)\b.*\n\s*(\S+)\s+(\S+)\s*")
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,7 @@ class Keys:
 
 
 def generate_keys(names: Sequence[str], folder: Path) -> dict[str, str]:
-    """Write NAME.secret for each name, or for none, and return the public keys."""
+    """Write NAME.secret and NAME.public for each name, or for none, and return the public keys."""
     for name in names:
         try:
             check_graph([name], edges=())
@@ -40,15 +45,43 @@ def generate_keys(names: Sequence[str], folder: Path) -> dict[str, str]:
     try:
         for name in dict.fromkeys(names):
             public[name] = write_secret_key(secret_file(folder, name))
+            text = f"{_PUBLIC_HEADER}{name}\n{public[name]}\n"
+            public_file(folder, name).write_text(text, "utf-8")  # An older one is of a lost secret.
     except OSError:
         for name in public:
             secret_file(folder, name).unlink()
+            with contextlib.suppress(OSError):
+                public_file(folder, name).unlink()
         raise
     return public
 
 
 def secret_file(folder: Path, name: str) -> Path:
     return folder / f"{name}.secret"
+
+
+def public_file(folder: Path, name: str) -> Path:
+    return folder / f"{name}.public"
+
+
+def read_public_key(path: Path) -> tuple[str, str]:
+    """The agent's name, and its key."""
+    fix = "give the NAME.public that `p2pagent keygen NAME` wrote"
+    try:
+        with path.open("rb") as file:
+            raw = file.read(1024)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror}; {fix}") from None
+    is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = raw.decode("utf-16" if is_wide else "utf-8-sig", errors="replace").lstrip()
+    if text.startswith(_HEADER[:21]):
+        raise InputError(f"{path}: is a secret key, which must stay on its agent's machine; {fix}")
+    found = _PUBLIC_FILE.fullmatch(text.replace("\r", "\n"))
+    if found and found[1] != "1":
+        raise InputError(f"{path}: version {found[1]} is newer than this program; upgrade p2pagent")
+    if not (found and _is_key(found[3])):
+        raise InputError(f"{path}: holds no public key; {fix}")
+    return found[2], found[3]
 
 
 def write_secret_key(path: Path) -> str:

@@ -17,6 +17,7 @@ from p2pagent.reports.page.forest import forest_plot
 from p2pagent.reports.page.link_map import graph_of, link_map, link_table
 from p2pagent.reports.page.overhead import overhead_bars
 from p2pagent.reports.scores import score_lines
+from p2pagent.reports.study_tables import first_table
 from p2pagent.reports.summary import Summary, agent_count, rows_notes, summarize
 from p2pagent.results import Result
 from p2pagent.results.model import best_result
@@ -25,6 +26,10 @@ from p2pagent.results.storage import MODEL_FILE
 OPENING = "<!doctype html><!-- p2pagent report -->\n"
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
+_DESCRIBED = (
+    "Quartiles are approximate. A figure is suppressed if it would tell of too few rows at a site, "
+    "or of an identifier."
+)
 _SOURCES = {
     "kernel": "Bytes are from the kernel's counters.",
     "estimate": "IP bytes are estimated.",
@@ -37,27 +42,37 @@ def render_page(results: Mapping[str, Result], title: str) -> str:
     absent = [row.name for row in summary.agents if row.status == "absent"]
     progress = learning_curves(results) or [against_time(results), against_bytes(results)]
     figures = *progress, link_map(results, graph)
-    body = html(
+    return page(
+        title,
         tag("h1", f"{title}: {_headline(results, absent)}"),
-        *_outcomes(results, absent),
+        *outcomes(results, absent),
         *(tag("p", text, class_="warning") for text in summary.caveats),
         tag("p", _facts(results, summary), class_="facts"),
         *(tag("p", line, class_="facts") for line in score_lines(summary.scores)),
-        *_model(results),
+        *result_tables(results),
         tag("main", *figures, overhead_bars(summary)),
         tag("h2", "Agents, and what each sent"),
         _summary_table(summary),
         *([link_table(results, graph)] if graph.edges else []),
     )
+
+
+def page(title: str, *content: Element) -> str:
+    body = html(*content)
     style = files(__package__).joinpath("style.css").read_text("utf-8")
     policy = tag("meta", http_equiv="Content-Security-Policy", content=_POLICY)
     return OPENING + document(f"{title} · p2pagent", style, body, policy)
 
 
-def _model(results: Mapping[str, Result]) -> list[Element]:
-    """The best result's coefficients, if it has any."""
+def result_tables(results: Mapping[str, Result]) -> list[Element]:
+    """The best result's description or coefficients, if it has any."""
+    best = best_result(results.values())
+    if best.study and (rows := best.study.description):
+        by_group, by_site = (first_table(rows, each, best.study.by) for each in ("group", "site"))
+        in_all = [table(by_group[0], by_group[1:])] if best.study.by else []
+        return [*in_all, table(by_site[0], by_site[1:]), tag("p", _DESCRIBED, class_="facts")]
     try:
-        return [forest_plot(CoefficientTable(best_result(results.values())))]
+        return [forest_plot(CoefficientTable(best))]
     except InputError:
         return []
 
@@ -87,7 +102,7 @@ def _headline(results: Mapping[str, Result], absent: Sequence[str]) -> str:
     return f"{agents}, {', '.join(f'{count:,} {status}' for status, count in counts.most_common())}"
 
 
-def _outcomes(results: Mapping[str, Result], absent: Sequence[str]) -> Iterator[Element]:
+def outcomes(results: Mapping[str, Result], absent: Sequence[str]) -> Iterator[Element]:
     groups: dict[tuple[str, str], list[str]] = defaultdict(list)
     for name, result in results.items():
         groups[result.status, result.reason].append(name)
@@ -102,7 +117,8 @@ def _facts(results: Mapping[str, Result], summary: Summary) -> str:
     first = min(results.values(), key=lambda result: result.relay)
     classes = f". Classes: {listed([str(each) for each in first.classes])}" if first.classes else ""
     model = f"Loss: {first.loss}. Label: {first.label}{classes}. Features: {len(first.features):,}."
-    model = _tensors(first) or model
+    model = _tensors(first) or (f"Formula: {first.design.formula}." if first.design else model)
+    model = model if first.loss else "A description."
     sources = sorted({_SOURCES[result.wire.source] for result in results.values()})
     rows = rows_notes(list(results.values()), complete=summary.complete)
     return " ".join([model, *rows, *sources])

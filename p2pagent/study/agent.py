@@ -1,0 +1,333 @@
+"""The agent of a study. Meetings and trainings take turns on the same links.
+
+    meet:   take a census of the results that all agents hold
+            for each analysis that they lack:
+                the sites make their offers
+                a description is then done
+                for a model, agree on its columns, hear that all are ready, and train
+            after a training, tell each other the sites' totals
+    train:  as for any network file, and then meet again
+
+Meetings have the even positions. An agent whose neighbor has gone on without it, as after a
+restart, goes to the next meeting, and so all agents come there. A training that this cuts short
+resumes from its checkpoints.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+from p2pagent.comm.all_reduce import Communicator
+from p2pagent.comm.interface import Event, Outcome, Output
+from p2pagent.comm.peer import Peer
+from p2pagent.comm.sequence import JobSequence
+from p2pagent.comm.traffic import Wire
+from p2pagent.config import Network
+from p2pagent.config.analyses import Analysis, analyses_of
+from p2pagent.config.checks import listed
+from p2pagent.data import Shard
+from p2pagent.data.disclosure import check_min_count
+from p2pagent.data.summaries import USUAL_MIN_COUNT
+from p2pagent.errors import InputError
+from p2pagent.jobs.agent import Agent
+from p2pagent.jobs.handshake import study_settings
+from p2pagent.jobs.kinds import agent_class
+from p2pagent.jobs.meeting import LAST, Meeting
+from p2pagent.jobs.record_sum import RecordSum
+from p2pagent.monitoring.log import rows_events
+from p2pagent.results import Recorder, Result
+from p2pagent.results.model import in_order
+from p2pagent.results.schema import SiteTotals
+from p2pagent.study.agreement import Agreement, Offer, agree, refusal_among
+from p2pagent.study.description import Description, describe
+from p2pagent.study.ledger import Census, Ledger, digest_of
+from p2pagent.study.site import NO_ROWS, SiteDescription, SiteModel, too_few_rows
+from p2pagent.study.site_table import SiteTable
+from p2pagent.study.storage import Storage
+
+T = TypeVar("T")
+
+_Offers = dict[str, Offer]
+_Causes = dict[str, str]
+_Totals = dict[str, SiteTotals]
+
+
+@dataclass
+class _Training:
+    analysis: Analysis
+    agreement: Agreement
+    run: str
+    agent: Agent
+    recorder: Recorder
+    events: list[Event]
+
+
+class StudyAgent(JobSequence):
+    """A `StateMachine`. A relay has no `table`, and `wire` gives the traffic so far."""
+
+    def __init__(
+        self,
+        network: Network,
+        name: str,
+        incarnation: int,
+        table: SiteTable | None,
+        storage: Storage,
+        wire: Callable[[], Wire],
+        min_count: int | None = None,
+    ) -> None:
+        self._network, self.name, self._incarnation = network, name, incarnation
+        self._table, self._storage, self._min_count = table, storage, min_count
+        self._analyses = analyses_of(network)
+        self._settings = study_settings(network, self._analyses)
+        rows = table and (table.digest, min_count)
+        self._ledger = Ledger(self._analyses, name, rows, storage, wire)
+        self._training: _Training | None = None
+        self._fault: InputError | None = None  # of this site, in the current analysis
+        self._linked: set[str] = set()
+        self._censuses, self._now = 0, 0.0
+        self._ending: Outcome | None = None  # of the analyses that have no result by then
+        self.outcome: Outcome | None = None
+        super().__init__(self._meeting())
+
+    def begin(self, *, fresh: bool) -> None:
+        """Call it first. Until then, nothing stored has changed."""
+        self._ledger.begin(fresh=fresh)
+        if self._ledger.is_complete and isinstance(self.job, Meeting):
+            self.job.expect_neighbors()
+            seconds = self._network.links.timeout_seconds
+            text = f"it has finished the study already, and waits {seconds:g} s for its neighbors"
+            self._ledger.events.append(Event("finished", f"{text}; --fresh begins anew"))
+
+    # A meeting
+
+    def _meeting(self) -> Meeting:
+        place = self._network, self.name, self._incarnation
+        return Meeting(*place, self._settings, self._agenda, self._accepts)
+
+    async def _agenda(self, comm: Communicator) -> bytes:
+        ledger = self._ledger
+        census = await comm.all_reduce(
+            RecordSum(Census, Census, self._stamped, Census.join), ledger.census()
+        )
+        ledger.keep_only(census)
+        for analysis in self._analyses:
+            name, run = analysis.name, digest_of(census.meeting, analysis.name)
+            if name in census.finished:
+                if name in census.without_totals:
+                    await self._tell_totals(comm, name)
+                continue
+            ledger.work_on(name, self._now)
+            self._training = self._fault = None
+            if name in census.given_up:
+                cause = "training was cut short again and again; see the agents' logs"
+                self._fail(analysis, run, cause)
+            elif analysis.description:
+                await self._describe(comm, analysis, run)
+            elif await self._prepare(comm, analysis, run):
+                return run.encode()
+        await self._gather_causes(comm, None)  # Now all have stored everything.
+        return LAST + ledger.digest.encode()
+
+    def _stamped(self, census: Census) -> Census:
+        self._censuses += 1
+        return census.model_copy(update={"meeting": digest_of(self._incarnation, self._censuses)})
+
+    def _accepts(self, decision: bytes) -> bool:
+        is_ready = self._training is not None and decision == self._training.run.encode()
+        return is_ready or decision == LAST + self._ledger.digest.encode()
+
+    async def _describe(self, comm: Communicator, analysis: Analysis, run: str) -> None:
+        site = SiteDescription(analysis, self._table, self._min_count) if self._table else None
+        sums = RecordSum(_Offers, Description, partial(describe, analysis))
+        found = await comm.all_reduce(sums, self._offers(site))
+        if found.failure:
+            return self._fail(analysis, run, found.failure)
+        outcome = Outcome("converged", "the description is of all sites' rows", 0, digest=run)
+        if missing := tuple(site for site in self._network.sites if site not in found.totals):
+            reason = f"the description is without the data of {listed(missing)}"
+            outcome = Outcome("partial", reason, 3, missing, digest=run)
+        result = self._ledger.without_model(analysis.name, outcome, run, self._now)
+        assert analysis.description is not None
+        table = {"description": found.rows, "by": analysis.description.by, "totals": found.totals}
+        return self._ledger.record(analysis.name, result, found.doubts, **table)
+
+    async def _prepare(self, comm: Communicator, analysis: Analysis, run: str) -> bool:
+        """Returns whether all are ready to train."""
+        site = SiteModel(analysis, self._table, self._min_count) if self._table else None
+        sums = RecordSum(_Offers, Agreement, partial(agree, analysis))
+        agreement = await comm.all_reduce(sums, self._offers(site))
+        if not (failure := agreement.failure):
+            self._training = self._attempt(partial(self._ready, analysis, agreement, run, site))
+            failure = await self._gather_causes(comm, self._cause)
+        if failure:
+            self._training = None
+            self._fail(analysis, run, failure, agreement.doubts)
+        return not failure
+
+    def _offers(self, site: SiteDescription | SiteModel | None) -> _Offers | None:
+        if site is None:
+            return None
+        return {self.name: self._attempt(site.offer) or Offer(refusal=self._cause)}
+
+    def _ready(
+        self, analysis: Analysis, agreement: Agreement, run: str, site: SiteModel | None
+    ) -> _Training:
+        network, name = agreement.network(analysis), self.name
+        shard = site.shard(agreement, network) if site else Shard(NO_ROWS)
+        snapshot = self._storage.resume(analysis.name, network, shard.train)
+        place = network, name, shard.train, self._incarnation
+        agent = agent_class(network, name)(*place, snapshot, bytes.fromhex(run))
+        if self._min_count is not None and len(shard.train.targets):
+            try:
+                check_min_count(network, name, shard.train, agent.task.size, self._min_count)
+            except InputError as error:
+                raise too_few_rows(error) from None
+        recorder = Recorder(network, shard, agent, resumed=snapshot is not None)
+        events = list(rows_events(network, shard, agent.task.size, self._min_count))
+        return _Training(analysis, agreement, run, agent, recorder, events)
+
+    def _attempt(self, work: Callable[[], T]) -> T | None:
+        try:
+            return work()
+        except InputError as error:
+            self._fault = error
+        except MemoryError:
+            self._fault = InputError("the analysis does not fit in memory; use fewer columns")
+        return None
+
+    @property
+    def _cause(self) -> str | None:
+        """What the other sites hear of this one's fault. Its own message may quote a cell."""
+        unnamed = "its table does not suit the analysis, and its own result says why"
+        return getattr(self._fault, "cause", unnamed) if self._fault else None
+
+    async def _gather_causes(self, comm: Communicator, own: str | None) -> str | None:
+        sums = RecordSum(_Causes, str, lambda causes: refusal_among(causes) or "")
+        return await comm.all_reduce(sums, {self.name: own} if own else {}) or None
+
+    def _fail(
+        self, analysis: Analysis, run: str, why: str, doubts: list[str] | None = None
+    ) -> None:
+        outcome = Outcome("failed", str(self._fault or why), 2)
+        result = self._ledger.without_model(analysis.name, outcome, run, self._now)
+        self._ledger.record(analysis.name, result, doubts or (), totals={})
+
+    async def _tell_totals(self, comm: Communicator, name: str) -> None:
+        result, least = self._ledger.results[name], self._min_count or USUAL_MIN_COUNT
+        own = {self.name: SiteTotals.of(result, least)} if self._table else None
+        totals = await comm.all_reduce(RecordSum(_Totals, _Totals, lambda each: each), own)
+        assert result.study is not None
+        told = {site: totals[site] for site in sorted(totals) if site not in result.missing}
+        study = result.study.model_copy(update={"totals": told})
+        self._ledger.update(name, result.model_copy(update={"study": study}))
+
+    # From one job to the next
+
+    def poll(self, now: float) -> Output:
+        self._now = now
+        output = super().poll(now)
+        events, self._ledger.events = self._ledger.events, []
+        return replace(output, events=(*filter(self._is_news, output.events), *events))
+
+    def _is_news(self, event: Event) -> bool:
+        """Each job links anew, and the ledger tells how an analysis ends."""
+        if event.kind == "up" and event.neighbor is not None:
+            is_new = event.neighbor not in self._linked
+            self._linked.add(event.neighbor)
+            return is_new
+        if event.kind in ("waiting", "lost"):
+            self._linked.discard(event.neighbor or "")
+        return event.kind not in ("done", "columns")
+
+    def _following(self, now: float, output: Output) -> tuple[Peer, int] | None:
+        job, training, ahead = self.job, self._training, self.job.latest_position
+        if self.outcome is not None:
+            return None
+        is_over = self._ending is not None or now >= self.cutoff
+        if not isinstance(job, Meeting):
+            assert training is not None
+            if not self._has_trained(training, now, output) and ahead <= self.position:
+                return None
+            self._storage.checkpoint(training.agent, None)
+            self._ledger.attempts[training.analysis.name] += 1
+            self._training = None
+        elif job.outcome is None:
+            if ahead <= self.position:
+                return None
+        elif job.decision is None or job.decision.startswith(LAST):
+            is_over = True
+        elif training is not None and not is_over:
+            for event in training.events:
+                self._ledger.report(training.analysis.name, event)
+            return training.agent, self.position + 1
+        if is_over:
+            self._close(now)
+            return None
+        position = max(ahead, self.position + 1)
+        return self._meeting(), position + position % 2
+
+    def _has_trained(self, training: _Training, now: float, output: Output) -> bool:
+        ledger, agent = self._ledger, training.agent
+        training.recorder.observe(now - self._start, output, ledger.sent_ip_bytes)
+        if agent.outcome is not None:
+            self._record(training, training.recorder.result(self._ledger.no_traffic))
+        elif output.stepped:
+            self._storage.checkpoint(agent, now)
+        return agent.outcome is not None
+
+    def _record(self, training: _Training, result: Result) -> None:
+        analysis, agreement = training.analysis, training.agreement
+        keys = {"run": training.run, "simulated": result.wire.source == "simulated"}
+        result = result.model_copy(update=keys | {"design": agreement.design(analysis)})
+        if result.design and result.features and analysis.network.model.spec:
+            result = in_order(result, agreement.matrix(analysis).features)
+        self._ledger.record(analysis.name, result, agreement.doubts)
+
+    def _close(self, now: float) -> None:
+        job = self.job
+        self._ending = self._ending or (job.out_of_time() if now >= self.cutoff else job.outcome)
+        assert self._ending is not None
+        self._ledger.close(self._ending, now)
+        result = self._ledger.overall(self._ending, now)
+        self.outcome = Outcome(result.status, result.reason, result.exit_code)
+        if result.analyses:
+            text = f"{result.status}: {result.reason}"
+            self._ledger.events.append(Event("done", text, warning=result.exit_code != 0))
+
+    @property
+    def finished(self) -> bool:
+        is_lingering = isinstance(self.job, Meeting) and not self.job.finished
+        return self.outcome is not None and not is_lingering
+
+    def stop(self, failure: str | None = None) -> None:
+        stopped = Outcome("stopped", "a signal or a request ended it", 3)
+        self._ending = self._ending or (Outcome("failed", failure, 1) if failure else stopped)
+        self.job.stop()
+
+    @property
+    def run(self) -> str | None:
+        return self._training.run if self._training else None
+
+    @property
+    def analysis(self) -> str | None:
+        """The one that it is working on."""
+        return self._ledger.current
+
+    def result(self) -> Result:
+        """Once it has finished, or has been stopped. The last analysis counts the last bytes."""
+        if self.outcome is None:
+            self._following(self._now, Output((), (), 0.0))
+        assert self._ending is not None
+        self._ledger.close(self._ending, self._now)
+        return self._ledger.overall(self._ending, self._now)
+
+    def interrupted(self, now: float) -> Result:
+        """The same, for another thread while the agent is busy past its time limit."""
+        if (training := self._training) and training.agent is self.job:
+            wire = self._ledger.no_traffic
+            self._record(
+                training, training.recorder.interrupted(now - self._start, wire, scored=False)
+            )
+        self._ledger.close(ending := self.job.out_of_time(), now)
+        return self._ledger.overall(ending, now)

@@ -1,0 +1,98 @@
+"""Seeded fault trials of a whole study.
+
+    python -m tests.study_trials 17       replays one, with its log
+    python -m tests.study_trials 0 500    runs many
+
+Whatever happens, each result is that of the sites that it names, and of its own analysis.
+"""
+
+import random
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import tests.conftest  # noqa: F401
+from p2pagent.config import parse_network
+from p2pagent.init import graphs
+from p2pagent.simulation import draw_faults
+from p2pagent.simulation.study import StudySimulation
+from tests.study.clinics import clinic, pooled
+from tests.trials import STARTUP, TIMEOUT, may_lose_agents, tally
+
+ANALYSES = {
+    "first": {"describe": ["age", "stage"], "by": "smoker"},
+    "cost": {"formula": "cost ~ age + smoker", "standard_errors": True},
+    "refused": {"formula": "cost ~ absent"},
+    "older": {"formula": "cost ~ age + smoker", "subset": "age > 50", "standard_errors": True},
+    "last": {"describe": ["crp"]},
+}
+
+
+class LoggedStudy(StudySimulation):
+    log, frames = None, 0
+
+    def polled(self, name, now, output):
+        self.frames += len(output.frames)
+        for event in output.events if self.log else ():
+            self.log(f"{self.simulator.clock.now:9.3f} {name}: {event.text}")
+        assert self.frames < 200_000, "the agents never fall silent"
+
+
+def draw_trial(seed):
+    draw = random.Random(f"study {seed}")
+    count = draw.randint(2, 5)
+    pairs = draw.choice([graphs.ring, graphs.path, graphs.star, graphs.complete])(count)
+    relays = {f"a{at}" for at in draw.sample(range(count), draw.randint(0, count // 2))}
+    agents = {f"a{k}": {"address": "127.0.0.1:0", "relay": f"a{k}" in relays} for k in range(count)}
+    keys = {"edges": [[f"a{a}", f"a{b}"] for a, b in pairs], "agents": agents, "analyses": ANALYSES}
+    links = {"timeout_seconds": TIMEOUT, "startup_seconds": STARTUP}
+    network = parse_network(keys | {"model": {"loss": "squared"}, "links": links})
+    tables = {site: clinic(int(site[1:]), 60) for site in network.sites}
+    return network, tables, draw_faults(network.graph, seed, TIMEOUT)
+
+
+def check(name, result, tables):
+    if name == "refused" or result.status not in ("converged", "partial"):
+        assert result.status != "converged"
+        return
+    rows = pooled({site: table for site, table in tables.items() if site not in result.missing})
+    if "describe" in ANALYSES[name]:
+        column = ANALYSES[name]["describe"][0]
+        first = next(row for row in result.study.description if row.variable == column)
+        assert (first.n, first.mean) == (len(rows), pytest.approx(rows[column].mean()))
+        return
+    rows = rows.query(ANALYSES[name].get("subset", "age == age"))
+    columns = np.column_stack([rows.age, rows.smoker == "yes", np.ones(len(rows))])
+    optimum = np.linalg.lstsq(columns, rows.cost)[0]
+    assert np.linalg.norm([*result.weights, result.intercept] - optimum) <= 1e-6
+
+
+def run_trial(seed, log=None):
+    network, tables, conditions = draw_trial(seed)
+    horizon = conditions.heals_at + 4 * STARTUP
+    simulation = LoggedStudy(network, tables, replace(conditions, horizon=horizon))
+    simulation.log = log
+    results, endings = simulation.run(), set()
+    assert simulation.simulator.clock.now < horizon, "it hangs"
+    for whole in results.values():
+        for name, result in whole.analyses.items():
+            check(name, result, tables)
+            endings |= {result.status} if name != "refused" else set()
+    assert "stopped" not in endings and "failed" not in endings
+    assert endings == {"converged"} or may_lose_agents(conditions)
+    return "whole" if endings == {"converged"} else "without some agents"
+
+
+def main(first, last=None):
+    if last is not None:
+        return tally(range(first, last), run_trial)
+    network, _, conditions = draw_trial(first)
+    print(network.edges, network.relays, conditions, sep="\n")
+    print(run_trial(first, print))
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))
