@@ -30,7 +30,8 @@ def sheet_rows(path: str, name: str) -> Iterator[Iterable[object]]:
         return
     margin = [""] * sheet.start[1]  # The library keeps empty rows above, but no columns.
     errors = functools.cache(lambda: _error_cells(path, name))
-    ahead = sorted(sheet.merged_cell_ranges or _merged_in_ods(path, name), reverse=True)
+    ahead = sorted(_merged_in_ods(path, name) if _is_ods(path) else sheet.merged_cell_ranges or ())
+    ahead.reverse()
     merged: list[tuple[Area, object]] = []
     for number, row in enumerate(sheet.iter_rows()):
         cells: list[object] = [*margin, *row]
@@ -49,10 +50,13 @@ def sheet_rows(path: str, name: str) -> Iterator[Iterable[object]]:
         yield cells
 
 
+def _is_ods(path: str) -> bool:
+    return zipfile.is_zipfile(path) and zipfile.Path(path, "content.xml").exists()
+
+
 def _merged_in_ods(path: str, name: str) -> Iterator[Area]:
-    """The library finds merged cells only in Excel's files."""
-    if not zipfile.is_zipfile(path) or not (part := zipfile.Path(path, "content.xml")).exists():
-        return
+    """The library finds merged cells only in Excel's files, and refuses to look in others."""
+    part = zipfile.Path(path, "content.xml")
     table = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 
     def count(element: ElementTree.Element, what: str) -> int:
