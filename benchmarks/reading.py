@@ -22,7 +22,7 @@ FEATURES = [f"c{at}" for at in range(20)]
 CATEGORIES = ("ward", "sex")
 
 
-def _tables(rows: int) -> dict[str, pd.DataFrame]:
+def tables(rows: int) -> dict[str, pd.DataFrame]:
     random = np.random.default_rng(0)
     full = pd.DataFrame(random.standard_normal((rows, len(FEATURES))), columns=FEATURES)
     full["label"] = random.integers(0, 2, rows)
@@ -43,7 +43,7 @@ def _cpu_seconds() -> float:
     return sum(usage.ru_utime + usage.ru_stime for usage in usages)
 
 
-def _least_seconds(tasks: list[Callable[[], object]], repeats: int) -> list[float]:
+def least_seconds(tasks: list[Callable[[], object]], repeats: int) -> list[float]:
     """The tasks take turns, so that a slow spell of the machine meets them all."""
     seconds = np.empty((repeats, len(tasks)))
     for repeat, at in np.ndindex(seconds.shape):
@@ -75,7 +75,7 @@ def _line(table: pd.DataFrame, folder: Path, repeats: int) -> list[str]:
         partial(read_frame, Source(parquet), columns),
         partial(_init, [*flags, "--agents", "4"], folder / "network"),
     ]
-    base, *ours = _least_seconds(tasks, repeats)
+    base, *ours = least_seconds(tasks, repeats)
     return [f"{base:.2f} s", *(f"{each:.2f} s, {each / base:.1f}×" for each in ours)]
 
 
@@ -87,7 +87,7 @@ def main() -> None:
     with TemporaryDirectory() as folder:
         lines = [
             [name, *_line(table, Path(folder), arguments.repeats)]
-            for name, table in _tables(arguments.rows).items()
+            for name, table in tables(arguments.rows).items()
         ]
     print(markdown(["Table", "`pandas.read_csv`", "CSV", "Parquet", "`init`, split"], lines))
 

@@ -9,12 +9,15 @@ import tomllib
 from contextlib import ExitStack
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import tomli_w
 from sklearn.datasets import load_breast_cancer
 
+from p2pagent import read_result
 from p2pagent.results import read_results
 from tests.comm.transport.ends import closed_port
+from tests.study.clinics import SITES, assert_equal, fit, pooled
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -32,7 +35,8 @@ def blocks(page, *languages):
 
 
 def runnable(page):
-    return [block for block in blocks(page, "sh", "python") if not ELSEWHERE.search(block[1])]
+    found = [] if page.name == "study.md" else blocks(page, "sh", "python")  # It has its own test.
+    return [block for block in found if not ELSEWHERE.search(block[1])]
 
 
 def start(language, text, folder):
@@ -88,6 +92,32 @@ def test_a_pages_commands_work_in_order(page, folder):
         finish(start(language, text, folder))
         for made in folder.glob("study/network.toml"):
             made.write_text(re.sub(r"127\.0\.0\.1:\d+", "127.0.0.1:0", made.read_text()))
+
+
+@pytest.mark.slow
+def test_the_study_guide_gives_the_pooled_rows_tables(folder):
+    page = ROOT / "docs/guides/study.md"
+    (_, setup), (_, study), (_, show) = blocks(page, "sh")
+    with closed_port() as port:
+        finish(start("sh", setup.replace(":7100", f":{port}"), folder))
+        finish(start("sh", study, folder))
+        with (folder / "hub/network.toml").open("a") as file:
+            file.writelines(text for _, text in blocks(page, "toml"))
+        finish(start("sh", study, folder))
+    shown = finish(start("sh", show, folder)).split()
+    for line in blocks(page, "text")[0][1].splitlines():
+        assert " ".join(line.split()).strip(".") in " ".join(shown)
+
+    assert not list((folder / "hub").glob("*.csv"))
+    assert "table1" in (folder / "hub/results/report.html").read_text()
+    results = {each.parent.name: read_result(each) for each in folder.glob("hub/results/*/hub")}
+    assert {each.status for each in results.values()} == {"converged"}
+    rows = pooled({site: pd.read_csv(folder / site / f"{site}.csv") for site in SITES})
+    assert_equal(results["relapse"], fit("relapse ~ age + smoker * stage + site", rows, "logistic"))
+    table = pd.read_csv(folder / "hub/results/table1/hub/description.csv")
+    bmi = table[(table.variable == "bmi") & table.site.isna()].dropna(subset="group")
+    expected = rows.groupby("relapse").bmi.agg(["count", "mean", "std"])
+    assert bmi[["n", "mean", "sd"]].astype(float).values == pytest.approx(expected.values)
 
 
 @pytest.mark.slow

@@ -14,10 +14,10 @@ from p2pagent.config.names import distinct_keys, name_key
 from p2pagent.config.schema import Design
 from p2pagent.data import Columns, Frame
 from p2pagent.data.coding import SITE, Coding, at_site
-from p2pagent.data.design_matrix import DesignMatrix
 from p2pagent.data.evaluation import evaluate
 from p2pagent.data.gaps import rows_with_gaps, with_gaps_filled
 from p2pagent.data.labeled_numbers import warn_of_labeled_gaps
+from p2pagent.data.model_matrix import ModelMatrix
 from p2pagent.data.source import Origin
 from p2pagent.data.variables import Reader, as_texts, gaps_in, read_variables, refuse_gaps
 from p2pagent.errors import InputError
@@ -110,7 +110,7 @@ class SavedCoding:
         rows = replace(rows, site=self.site)
         for name in self.inputs if settings.missing == "refuse" else ():
             refuse_gaps(rows, name, gaps_in(rows.column(name)))
-        matrix = DesignMatrix(formula, design.levels, design.knots, intercept=design.intercept)
+        matrix = ModelMatrix(formula, design.levels, design.knots, intercept=design.intercept)
         frame = matrix.frame(rows, settings)
         if self.columns.group:
             frame = replace(frame, groups=as_texts(SITE, rows.column(SITE)))

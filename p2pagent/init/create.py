@@ -33,7 +33,7 @@ NETWORK_FILE = "network.toml"
 
 
 @dataclass(frozen=True)
-class SiteTable:
+class SiteFile:
     """One agent's table. Nothing is written if the file is in place, or is the user's to bring."""
 
     file: str
@@ -48,7 +48,7 @@ class NewNetwork:
     path: Path
     tables: LabeledTables
     topology: Topology
-    sites: dict[str, SiteTable]
+    sites: dict[str, SiteFile]
 
 
 def create_network(folder: Path, options: InitOptions) -> NewNetwork:
@@ -97,7 +97,7 @@ def _for_formula(tables: LabeledTables, own: InitOptions) -> LabeledTables:
     return replace(tables, model=model, listed=listed)
 
 
-def _split(tables: LabeledTables, keyed: Sequence[str]) -> tuple[Topology, dict[str, SiteTable]]:
+def _split(tables: LabeledTables, keyed: Sequence[str]) -> tuple[Topology, dict[str, SiteFile]]:
     table, options = tables.tables[0], tables.options
     groups = splitting.by_group(table.source, table.frame) if table.frame.groups else {}
     if options.site_effect:
@@ -107,7 +107,7 @@ def _split(tables: LabeledTables, keyed: Sequence[str]) -> tuple[Topology, dict[
     writer, sites = shard_writer(tables), {}
     for name, part in zip(topology.addresses, parts, strict=True):
         file, used = f"{name}{writer.suffix}", int(table.kept[part].sum())
-        sites[name] = SiteTable(file, used, {file: writer.content(part)})
+        sites[name] = SiteFile(file, used, {file: writer.content(part)})
     return topology, sites
 
 
@@ -137,20 +137,20 @@ def _partition(options: InitOptions, table: LabeledTable, agents: int) -> list[I
 
 def _use_site_files(
     folder: Path, tables: LabeledTables, keyed: Sequence[str]
-) -> tuple[Topology, dict[str, SiteTable]]:
+) -> tuple[Topology, dict[str, SiteFile]]:
     names = site_names([table.source.path for table in tables.tables])
     topology = make_topology(tables.options, names or keyed)
-    sites = {name: SiteTable(f"{name}.csv") for name in topology.addresses}
+    sites = {name: SiteFile(f"{name}.csv") for name in topology.addresses}
     for name, table in zip(topology.addresses, tables.tables, strict=False):
         path, used = table.source.path, len(table.targets)
         if path.absolute().parent.resolve() == folder.resolve():
-            sites[name] = SiteTable(path.name, used)
+            sites[name] = SiteFile(path.name, used)
             continue
         file = name + path.name.removeprefix(without_compression(path).stem).lower()
         copies: dict[str, Content] = {file: path}
         if catalog := sas_catalog(path):
             copies[f"{name}{catalog.suffix}"] = catalog
-        sites[name] = SiteTable(file, used, copies)
+        sites[name] = SiteFile(file, used, copies)
     return topology, sites
 
 

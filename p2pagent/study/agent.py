@@ -41,7 +41,7 @@ from p2pagent.results.model import in_order
 from p2pagent.results.schema import SiteTotals
 from p2pagent.study.agreement import Agreement, Offer, agree, refusal_among
 from p2pagent.study.description import Description, describe
-from p2pagent.study.ledger import Census, Ledger, digest_of
+from p2pagent.study.ledger import Holdings, Ledger, digest_of
 from p2pagent.study.site import NO_ROWS, SiteDescription, SiteModel, too_few_rows
 from p2pagent.study.site_table import SiteTable
 from p2pagent.study.storage import Storage
@@ -108,7 +108,7 @@ class StudyAgent(JobSequence):
     async def _agenda(self, comm: Communicator) -> bytes:
         ledger = self._ledger
         census = await comm.all_reduce(
-            RecordSum(Census, Census, self._stamped, Census.join), ledger.census()
+            RecordSum(Holdings, Holdings, self._stamped, Holdings.join), ledger.census()
         )
         ledger.keep_only(census)
         for analysis in self._analyses:
@@ -129,7 +129,7 @@ class StudyAgent(JobSequence):
         await self._gather_causes(comm, None)  # Now all have stored everything.
         return LAST + ledger.digest.encode()
 
-    def _stamped(self, census: Census) -> Census:
+    def _stamped(self, census: Holdings) -> Holdings:
         self._censuses += 1
         return census.model_copy(update={"meeting": digest_of(self._incarnation, self._censuses)})
 

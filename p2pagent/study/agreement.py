@@ -12,9 +12,9 @@ from p2pagent.config.formula import Factor, Formula
 from p2pagent.config.names import name_key
 from p2pagent.config.schema import Design
 from p2pagent.data.compatibility import find_mismatch
-from p2pagent.data.design_matrix import DesignMatrix
 from p2pagent.data.frame import as_text
 from p2pagent.data.labels import UNLISTED, positions_of
+from p2pagent.data.model_matrix import ModelMatrix
 from p2pagent.data.source import all_quoted, quoted
 from p2pagent.data.summaries import Level, Numbers, Shared, SiteSummary, agreed_levels
 from p2pagent.errors import InputError
@@ -44,12 +44,12 @@ class Agreement(Shared):
     classes: list[Label] = []
     doubts: list[str] = []
 
-    def matrix(self, analysis: Analysis) -> DesignMatrix:
+    def matrix(self, analysis: Analysis) -> ModelMatrix:
         intercept = analysis.network.model.intercept
         formula = _formula(analysis, self.columns)
         # Without a formula, a category has a reference level whether or not there is an intercept.
         has_reference = intercept or not analysis.network.data.formula
-        return DesignMatrix(formula, self.levels, self.knots, intercept=has_reference)
+        return ModelMatrix(formula, self.levels, self.knots, intercept=has_reference)
 
     def design(self, analysis: Analysis) -> Design | None:
         keys = {

@@ -20,7 +20,7 @@ _MOST_ATTEMPTS = 20
 _OF_A_RESULT = "data.", "model.", "training.tolerance", "training.seed", "agents.relay"
 
 
-class Census(Shared):
+class Holdings(Shared):
     """All go by the analyses' names."""
 
     finished: dict[str, str] = {}  # a hash of each result that all of these agents hold
@@ -28,8 +28,8 @@ class Census(Shared):
     given_up: list[str] = []  # Training has been cut short too often.
     meeting: str = ""  # from the root: an id that no other census has had
 
-    def join(self, other: "Census") -> "Census":
-        return Census(
+    def join(self, other: "Holdings") -> "Holdings":
+        return Holdings(
             finished=dict(self.finished.items() & other.finished.items()),
             without_totals=sorted({*self.without_totals, *other.without_totals}),
             given_up=sorted({*self.given_up, *other.given_up}),
@@ -89,16 +89,16 @@ class Ledger:
         """Equal at agents that hold the same results."""
         return digest_of({name: _token(result) for name, result in self.results.items()})
 
-    def census(self) -> Census:
+    def census(self) -> Holdings:
         """What was not complete in an earlier process is tried again."""
         held = {n: r for n, r in self.results.items() if n in self._own or r.status in COMPLETE}
-        return Census(
+        return Holdings(
             finished={name: _token(result) for name, result in held.items()},
             without_totals=[n for n, r in held.items() if r.study and r.study.totals is None],
             given_up=[name for name, count in self.attempts.items() if count >= _MOST_ATTEMPTS],
         )
 
-    def keep_only(self, census: Census) -> None:
+    def keep_only(self, census: Holdings) -> None:
         for name in self.results.keys() - census.finished.keys():
             del self.results[name], self._stored[name]
             self._storage.clear(name)

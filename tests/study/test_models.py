@@ -7,7 +7,7 @@ from scipy.interpolate import BSpline
 
 import p2pagent
 from p2pagent.cli import main
-from p2pagent.data.design_matrix import spline_basis
+from p2pagent.data.model_matrix import spline_basis
 from tests.study.clinics import analysis, assert_equal, clinics, fit, pooled, simulated, write
 
 TABLES = clinics()

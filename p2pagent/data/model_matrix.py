@@ -26,7 +26,7 @@ _Block = dict[Factor, bool]  # the factors to multiply, and whether each keeps i
 _MOST_CROSSED = 8  # categories in one term
 
 
-class DesignMatrix:
+class ModelMatrix:
     """`levels` and `knots` are by the factors' names. Raises InputError for too many columns."""
 
     def __init__(

@@ -1,0 +1,77 @@
+"""A study's costs: a description beside reading its rows, and each further small model."""
+
+import argparse
+import time
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import tomli_w
+
+import p2pagent
+from benchmarks.errors import BenchmarkError, run_and_exit
+from benchmarks.reading import CATEGORIES, least_seconds, tables
+from benchmarks.report import markdown
+from p2pagent.data import Columns, Source, read_frame
+
+CLINICS = Path(__file__).parents[1] / "examples/clinics"
+MODEL = {"formula": "relapse ~ age + bmi + smoker + stage + site", "standard_errors": True}
+
+
+def _network(folder: Path, files: dict[str, Path], analyses: dict[str, Any]) -> Path:
+    agents = {site: {"data": str(file)} for site, file in files.items()}
+    keys = {
+        "edges": [["hub", site] for site in files],
+        "agents": {"hub": {"address": "127.0.0.1:0", "relay": True}, **agents},
+        "analyses": analyses,
+    }
+    (path := folder / "network.toml").write_text(tomli_w.dumps(keys))
+    return path
+
+
+def _checked(results: dict[str, p2pagent.Result]) -> dict[str, p2pagent.Result]:
+    if results["hub"].status != "converged":
+        raise BenchmarkError(results["hub"].reason)
+    return results
+
+
+def _descriptions(folder: Path, rows: int) -> list[list[str]]:
+    lines = []
+    for name, table in tables(rows).items():
+        table.to_csv(csv := folder / "site.csv", index=False)
+        columns = Columns("label")
+        if "id" in table:
+            columns = Columns("label", ignore=("id",), categories=CATEGORIES, keeps_gaps=True)
+        described = {"describe": [c for c in table if c not in ("id", "label")], "by": "label"}
+        network = _network(folder, {"site": csv}, {"table": described})
+        tasks = [
+            partial(read_frame, Source(csv), columns),
+            lambda network=network: _checked(p2pagent.simulate(network)),
+        ]
+        read, whole = least_seconds(tasks, 2)
+        lines.append([name, f"{read:.2f} s", f"{whole:.2f} s, {whole / read:.2f}×"])
+    return lines
+
+
+def _models(folder: Path, count: int) -> tuple[float, int]:
+    files = {file.stem: file for file in sorted(CLINICS.glob("*.csv"))}
+    network = _network(folder, files, {f"model{at}": MODEL for at in range(count)})
+    start = time.perf_counter()
+    results = _checked(p2pagent.run(network))
+    return time.perf_counter() - start, sum(each.wire.sent.ip_bytes for each in results.values())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.study", description=__doc__)
+    parser.add_argument("--rows", type=int, default=1_000_000)
+    with TemporaryDirectory() as folder:
+        lines = _descriptions(Path(folder), parser.parse_args().rows)
+        one, eleven = _models(Path(folder), 1), _models(Path(folder), 11)
+    print(markdown(["Table", "CPU to read", "To read and describe"], lines))
+    seconds, sent = ((many - few) / 10 for few, many in zip(one, eleven, strict=True))
+    print(f"\nA further model of the clinics: {seconds:.2f} s and {sent / 1000:.0f} kB")
+
+
+if __name__ == "__main__":
+    run_and_exit(main)
