@@ -86,6 +86,11 @@ def _derivatives(loss, scores, targets):
     if loss == "squared":
         errors = scores - fixed(targets)[:, None]
         return (errors[:, 0] ** 2 / (2 * ONE**2)), errors, np.full((len(scores), 1, 1), ONE, object)
+    if loss == "binomial":  # Successes and failures, by their shares of the trials.
+        sides = [_derivatives("logistic", scores, 0 * targets + side) for side in (0, 1)]
+        (low, below, bends), (high, above, _) = sides
+        slopes = below + ((above - below) * fixed(targets)[:, None] >> BITS)
+        return low + (high - low) * targets, slopes, bends
     if loss == "poisson":  # The costs of scores past 100 need only be too high.
         small, counts = exp(-abs(np.minimum(scores, 100 * ONE))), fixed(targets)[:, None]
         means = np.where(scores > 0, ONE**2 // np.maximum(small, 1), small)
@@ -120,8 +125,11 @@ def _solved(matrix, vector):
 class Oracle:
     """Models are matrices (outputs, features + intercept); softmax has one output a class."""
 
+    _cost_rounding = 1e-60
+
     def __init__(self, network, tables):
-        self._loss, self._intercept = network.model.loss, network.model.intercept
+        self._loss = "binomial" if network.data.trials else network.model.loss
+        self._intercept = network.model.intercept
         tables = [table for table in tables if len(table.targets)]  # A relay has no share of l2.
         self._rows = _merged(network, tables)
         self._ridge = _ridge(network, self._rows, len(tables))
@@ -147,7 +155,7 @@ class Oracle:
                 return None if step is None else model
             for _ in range(_MOST_STEPS):
                 trial, *derivatives = self._at(model - step)
-                if trial <= cost * (1 + 1e-12) + 1e-60:
+                if trial <= cost + abs(cost) * 1e-12 + self._cost_rounding:
                     break
                 step = step >> 1
             model, cost = model - step, trial
@@ -173,3 +181,60 @@ class Oracle:
             hessian += np.diag(hessian[0, :, 0].diagonal())[None, :, None, :]
         step = _solved(hessian.reshape(model.size, -1), gradient.ravel())
         return None if step is None else step.reshape(model.shape)
+
+
+class CoxOracle(Oracle):
+    """Each risk set is summed as the definition has it. Python's integers do not overflow."""
+
+    def __init__(self, network, tables):
+        super().__init__(network, tables)
+        self._strata, self._cost_rounding = [], 1e-12 * self._rows.weights.sum() / ONE
+        for table in tables:
+            cells = _cells(network, table)
+            for stratum in np.unique(table.strata):
+                own = cells[table.strata == stratum]
+                weights = fixed(own[:, -3]) * ONE // fixed(own[:, -1])
+                times, rows = table.times[table.strata == stratum], fixed(own[:, :-4])
+                self._strata.append((rows, times, own[:, -4] == 1, weights, fixed(own[:, -2])))
+
+    def _at(self, model):
+        (w,) = model
+        cost = (self._ridge * w**2).sum() // (2 * ONE**2)
+        gradient, hessian = self._ridge * w >> BITS, np.diag(self._ridge)
+        for rows, times, events, weights, offsets in self._strata:
+            scores = (rows @ w >> BITS) + offsets
+            scores = scores - scores.min()
+            if scores.max() > 10**5 * ONE:
+                return math.inf, gradient, 0 * hessian
+            risks = weights * np.array([_large_exp(each) for each in scores], object)
+            ones = np.column_stack([np.full(len(rows), ONE, object), rows])
+            moments = risks[:, None, None] * ones[:, :, None] * ones[:, None, :]
+            at_risk = 0
+            for time in np.unique(times)[::-1]:
+                tie, at_risk = events & (times == time), at_risk + moments[times == time].sum(0)
+                size = int(tie.sum())
+                gradient = gradient - (weights[tie] @ rows[tie] >> BITS)
+                cost -= weights[tie] @ scores[tie] >> BITS
+                for place in range(size):
+                    term, count = size * at_risk - place * moments[tie].sum(0), weights[tie].sum()
+                    means = term * ONE // term[0, 0]
+                    scatter = means[1:, 1:] - (np.outer(means[0, 1:], means[0, 1:]) >> BITS)
+                    gradient = gradient + (count * means[0, 1:] >> BITS) // size
+                    hessian = hessian + (count * scatter >> BITS) // size
+                    cost += (count * _log(term[0, 0] // size) >> BITS) // size
+        return cost / ONE, gradient, hessian
+
+    def _newton_step(self, model, gradient, hessian):
+        step = _solved(hessian, gradient)
+        return None if step is None else step[None, :]
+
+
+def _large_exp(x):
+    doublings, rest = divmod(x, _LOG_2)
+    return ONE**2 // _exp(-rest) << doublings
+
+
+def _log(x):
+    """Of x / ONE⁴, to a float's precision in its fraction. It only steers the line search."""
+    bits = x.bit_length()
+    return _fixed(math.log((x << 64 >> bits) / 2**64)) + (bits - 4 * BITS) * _LOG_2

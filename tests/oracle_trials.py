@@ -1,6 +1,6 @@
 """Seeded hostile problems, each run in the simulator and held to the oracle.
 
-    python -m tests.oracle_trials FIRST LAST [--few-rows]
+    python -m tests.oracle_trials FIRST LAST [--few-rows | --cox | --binomial]
 
 It exits with 1 if any `error_bound`, on any status, is below the true distance.
 """
@@ -9,7 +9,7 @@ import math
 import sys
 from collections import Counter
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from unittest import mock
 
 import numpy as np
@@ -18,7 +18,7 @@ from p2pagent.init import graphs
 from p2pagent.learning.certificate import certifier as certificate
 from p2pagent.learning.curvature import form
 from tests.networks import problem_of
-from tests.oracle import Oracle
+from tests.oracle import CoxOracle, Oracle
 
 _MOST_DISTINCT = 1000  # rows; a taller table repeats them, which also makes rounding add up
 _HORIZON = 5  # simulated seconds, or about 1,000 messages a link; a slower run counts as stopped
@@ -158,6 +158,43 @@ def draw_few_rows(seed):
     return problem_of(rows, targets, loss, graphs.path(agents), agents, model, terms, **sections)
 
 
+def _with_responses(seed, responses, **sections):
+    """A problem of `draw`, with other responses and keys. Only a study's agreement sets those."""
+    problem, random = draw(12 * seed), np.random.default_rng([seed, 2])
+    network, shards = problem.network, {}
+    for name, shard in problem.shards.items():
+        table = shard.train.take(np.arange(len(shard.train.targets)) < 400)
+        spread = table.targets.std() or 1
+        scores = (table.targets - table.targets.mean()) / spread * random.choice([0, 1, 3])
+        shards[name] = replace(shard, train=replace(table, **responses(random, table, scores)))
+    changed = {key: getattr(network, key).model_copy(update=own) for key, own in sections.items()}
+    return replace(problem, network=network.model_copy(update=changed), shards=shards)
+
+
+def draw_cox(seed):
+    """With many ties or none, up to three strata a site, and some sites without events."""
+
+    def responses(random, table, scores):
+        times = random.exponential(np.exp(-scores))
+        times = np.ceil(np.log1p(times) * 3) if random.random() < 0.5 else times
+        events = random.random(len(times)) < random.choice([0, 0.3, 1], p=[0.1, 0.6, 0.3])
+        strata = random.integers(0, random.integers(1, 4), len(times))
+        return {"targets": events * 1.0, "times": times, "strata": strata}
+
+    return _with_responses(seed, responses, model={"loss": "cox", "intercept": False})
+
+
+def draw_binomial(seed):
+    def responses(random, table, scores):
+        trials = random.integers(1, random.choice([3, 1000]), len(scores))
+        shares = random.binomial(trials, 1 / (1 + np.exp(-scores))) / trials
+        weights = trials * (1.0 if table.weights is None else table.weights)
+        return {"targets": shares, "trials": trials * 1.0, "weights": weights}
+
+    model = {"loss": "logistic", "classes": (0, 1)}
+    return _with_responses(seed, responses, model=model, data={"trials": "n"})
+
+
 def _with_the_wide_proof():
     return mock.patch.multiple(certificate, MAX_NEWTON_SIZE=0, MAX_FALLBACK_SIZE=0)
 
@@ -178,7 +215,8 @@ def run_against_oracle(problem, seed=0):
     assert len({(r.status, r.error_bound) for r in results.values() if r.status != "stopped"}) <= 1
     if result.error_bound is not None:
         tables = [shard.train for shard in problem.shards.values()]
-        distance = Oracle(problem.network, tables).distance(result)
+        oracle = CoxOracle if problem.network.model.is_survival else Oracle
+        distance = oracle(problem.network, tables).distance(result)
     links = [link for each in results.values() for link in each.wire.links.values()]
     messages = max((link.sent.messages for link in links), default=0)
     tolerance = problem.network.training.tolerance
@@ -187,8 +225,8 @@ def run_against_oracle(problem, seed=0):
     )
 
 
-def trial(seed):
-    problem = draw(seed)
+def trial(seed, drawn=draw):
+    problem = drawn(seed)
     if not _counts_as_wide(seed):
         return run_against_oracle(problem, seed)
     with _with_the_wide_proof():
@@ -200,10 +238,10 @@ def few_rows_trial(seed):
         return run_against_oracle(draw_few_rows(seed), seed)
 
 
-def main(first, last, *flags):
-    trials = []
+def main(first, last, flag=None):
+    trials, drawn = [], {"--cox": draw_cox, "--binomial": draw_binomial}.get(flag, draw)
     for seed in range(int(first), int(last) + 1):
-        trials.append(few_rows_trial(seed) if "--few-rows" in flags else trial(seed))
+        trials.append(few_rows_trial(seed) if flag == "--few-rows" else trial(seed, drawn))
         if not trials[-1].is_true:
             print("FALSE", trials[-1], flush=True)
     for ending, count in Counter(each.ending for each in trials).most_common():

@@ -26,6 +26,11 @@ ANALYSES = {
     "cost": {"formula": "cost ~ age + smoker", "standard_errors": True},
     "refused": {"formula": "cost ~ absent"},
     "older": {"formula": "cost ~ age + smoker", "subset": "age > 50", "standard_errors": True},
+    "validated": {
+        "formula": "cost ~ age + smoker",
+        "covariance": "robust",
+        "validation": "leave-one-site-out",
+    },
     "last": {"describe": ["crp"]},
 }
 
@@ -46,7 +51,8 @@ def draw_trial(seed):
     pairs = draw.choice([graphs.ring, graphs.path, graphs.star, graphs.complete])(count)
     relays = {f"a{at}" for at in draw.sample(range(count), draw.randint(0, count // 2))}
     agents = {f"a{k}": {"address": "127.0.0.1:0", "relay": f"a{k}" in relays} for k in range(count)}
-    keys = {"edges": [[f"a{a}", f"a{b}"] for a, b in pairs], "agents": agents, "analyses": ANALYSES}
+    analyses = {n: of for n, of in ANALYSES.items() if n != "validated" or count > len(relays) + 1}
+    keys = {"edges": [[f"a{a}", f"a{b}"] for a, b in pairs], "agents": agents, "analyses": analyses}
     links = {"timeout_seconds": TIMEOUT, "startup_seconds": STARTUP}
     network = parse_network(keys | {"model": {"loss": "squared"}, "links": links})
     tables = {site: clinic(int(site[1:]), 60) for site in network.sites}
@@ -64,9 +70,31 @@ def check(name, result, tables):
         assert (first.n, first.mean) == (len(rows), pytest.approx(rows[column].mean()))
         return
     rows = rows.query(ANALYSES[name].get("subset", "age == age"))
-    columns = np.column_stack([rows.age, rows.smoker == "yes", np.ones(len(rows))])
-    optimum = np.linalg.lstsq(columns, rows.cost)[0]
-    assert np.linalg.norm([*result.weights, result.intercept] - optimum) <= 1e-6
+    assert np.linalg.norm([*result.weights, result.intercept] - optimum(rows)) <= 1e-6
+    if "validation" in ANALYSES[name]:
+        check_validation(result, rows)
+
+
+def columns(rows):
+    return np.column_stack([rows.age, rows.smoker == "yes", np.ones(len(rows))])
+
+
+def optimum(rows):
+    return np.linalg.lstsq(columns(rows), rows.cost)[0]
+
+
+def check_validation(result, rows):
+    """Each site is scored by the model of exactly the others, or the doubts name it."""
+    whole, *sites = result.study.validation.rows
+    errors = {}
+    for site in (each.site for each in sites if each.figures):
+        own = rows[rows.site == site]
+        errors[site] = columns(own) @ optimum(rows[rows.site != site]) - own.cost
+    for site in set(rows.site) - set(errors):
+        assert any(f"leaves out {site}" in doubt for doubt in result.study.doubts)
+    if errors:
+        squares = np.concatenate(list(errors.values())) ** 2
+        assert whole.figures["rmse"] == pytest.approx(np.sqrt(squares.mean()))
 
 
 def run_trial(seed, log=None):

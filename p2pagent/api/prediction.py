@@ -13,6 +13,7 @@ from p2pagent.data.labels import check_range, label_numbers, targets_of
 from p2pagent.errors import InputError
 from p2pagent.learning.losses import metrics
 from p2pagent.learning.losses.families import FAMILIES
+from p2pagent.learning.losses.site_loss import Responses
 from p2pagent.learning.models.own_loss import load_model
 from p2pagent.results.model import linear_model
 from p2pagent.results.schema import Result, Score
@@ -90,7 +91,10 @@ def _predict_own(result: Result, rows: Rows) -> Prediction:
 
 def score(result: Result, source: Source, new: NewRows, prediction: Prediction) -> Score | None:
     """Over the rows that have a label, each counted once. InputError if one cannot be read."""
-    if new.frame.labels is None:
+    takes_more = (result.coding and result.coding.trials) or (
+        result.design and result.design.strata
+    )
+    if new.frame.labels is None or takes_more:  # than a label
         return None
     frame, classes = new.frame.take(new.usable), result.classes
     kept = ~SavedCoding.of(result).coding.unlabeled(frame)
@@ -101,10 +105,10 @@ def score(result: Result, source: Source, new: NewRows, prediction: Prediction) 
     check_range(source, frame, targets, result.loss, result.label)
     with np.errstate(all="ignore"):
         if prediction.scores is not None:
-            found = FAMILIES[result.loss].measure(prediction.scores[kept], targets, None)
+            found = FAMILIES[result.loss].measure(prediction.scores[kept], Responses(targets))
         else:
             measure = metrics.of_classes if classes else metrics.of_numbers
-            found = measure(prediction.values[kept].astype(float), targets, None)
+            found = measure(prediction.values[kept].astype(float), Responses(targets))
     return Score.of(found, len(targets), None)
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from p2pagent.arrays import Booleans, Rows
 from p2pagent.config import CodingSettings, Label
 from p2pagent.config.checks import near_match
-from p2pagent.config.formula import parse_formula
 from p2pagent.config.names import distinct_keys, name_key
 from p2pagent.config.schema import Design
 from p2pagent.data import Columns, Frame
@@ -92,7 +91,7 @@ class SavedCoding:
         """The columns that new rows need."""
         if self.design is None:
             return (*(self.columns.chosen or ()), *filter(None, [self.columns.group]))
-        named = *parse_formula(self.design.formula).predictors, *self.settings.row_terms.values()
+        named = *self.design.parsed_formula.predictors, *self.settings.row_terms.values()
         return tuple(dict.fromkeys([*named, *filter(None, [self.columns.group])]))
 
     def read(self, origin: Origin, read: Reader) -> Frame:
@@ -101,7 +100,7 @@ class SavedCoding:
             frame = read(self.columns)
             warn_of_labeled_gaps(origin, self.coding, frame)
             return self.prepared(origin, frame)
-        design, settings, formula = self.design, self.settings, parse_formula(self.design.formula)
+        design, settings, formula = self.design, self.settings, self.design.parsed_formula
         names = [*self.inputs, *formula.response.columns]
         as_text = {n: own for n, own in design.levels.items() if isinstance(own[0], str)}
         if self.classes and formula.response.operation == "column":
@@ -110,8 +109,7 @@ class SavedCoding:
         rows = replace(rows, site=self.site)
         for name in self.inputs if settings.missing == "refuse" else ():
             refuse_gaps(rows, name, gaps_in(rows.column(name)))
-        matrix = ModelMatrix(formula, design.levels, design.knots, intercept=design.intercept)
-        frame = matrix.frame(rows, settings)
+        frame = ModelMatrix.of(design).frame(rows, settings)
         if self.columns.group:
             frame = replace(frame, groups=as_texts(SITE, rows.column(SITE)))
         with contextlib.suppress(InputError):  # Without the response, there is only no score.

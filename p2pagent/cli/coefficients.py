@@ -17,8 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     from p2pagent.api.saved import read_result
-    from p2pagent.monitoring.text_table import printable
+    from p2pagent.monitoring.text_table import aligned, printable
     from p2pagent.reports.coefficients import CoefficientTable
+    from p2pagent.reports.validation import validation_remark, validation_table
     from p2pagent.results.model import caveat
 
     result = read_result(arguments.result)
@@ -30,4 +31,7 @@ def execute(arguments: argparse.Namespace) -> int:
     if remark := caveat(result):
         print(f"warning: {printable(remark)}", file=sys.stderr)
     print(table.text())
+    if validation := result.study and result.study.validation:
+        lines = aligned([list(map(printable, line)) for line in validation_table(validation)], 1)
+        print("", *lines, validation_remark(validation), sep="\n")
     return 0

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from p2pagent.cli.arguments import add_table_flags, column_names, table_sources, whole_number
 from p2pagent.cli.outputs import writing
+from p2pagent.config.losses import LOSSES
 from p2pagent.init.graphs import GRAPHS
 
 EXAMPLE = "p2pagent init study --data patients.csv --label diagnosis --ignore id --split-by site"
@@ -16,13 +17,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add_data_flags(parser)
     _add_graph_flags(parser)
     model = parser.add_argument_group("the model (by default, inferred from the labels)")
-    model.add_argument(
-        "--loss", help="logistic, softmax, squared, poisson, or package.module:factory"
-    )
+    model.add_argument("--loss", help=f"{', '.join(LOSSES)}, or package.module:factory")
     _add_list(model, "--classes", "LABEL", "the labels of the whole network")
     model.add_argument("--l2", type=float, help="per agent (default: scikit-learn's C = 1)")
     model.add_argument(
         "--standard-errors", action="store_true", help="for intervals and p-values; sets --l2 0"
+    )
+    model.add_argument(
+        "--covariance", choices=["model", "robust"], help="robust gives sandwich standard errors"
+    )
+    model.add_argument(
+        "--validation", choices=["pooled", "leave-one-site-out"], help="AUC, calibration and more"
     )
     add_table_flags(parser)
 
@@ -55,6 +60,8 @@ def _add_data_flags(parser: argparse.ArgumentParser) -> None:
     data.add_argument("--weight", metavar="COLUMN", help="each row's weight")
     data.add_argument("--offset", metavar="COLUMN", help="added to each row's score as it is")
     data.add_argument("--exposure", metavar="COLUMN", help="for counts; its log is the offset")
+    data.add_argument("--trials", metavar="COLUMN", help="the label counts successes among these")
+    data.add_argument("--cluster", metavar="COLUMN", help="groups of rows, for robust errors")
     data.add_argument("--site-effect", action="store_true", help="give each site its own intercept")
     data.add_argument(
         "--reference-site", metavar="NAME", help="for --site-effect (default: the first by name)"
@@ -107,6 +114,8 @@ def execute(arguments: argparse.Namespace) -> int:
     arguments.sources = table_sources([Path(path) for path in arguments.data], arguments)
     arguments.columns = column_names(arguments.columns)
     arguments.site_effect |= arguments.reference_site is not None
+    arguments.covariance = arguments.covariance or ("robust" if arguments.cluster else None)
+    arguments.standard_errors |= arguments.covariance == "robust"
     if arguments.standard_errors and arguments.l2 is None:
         arguments.l2 = 0.0
     options = InitOptions(*(getattr(arguments, field.name) for field in fields(InitOptions)))

@@ -29,9 +29,9 @@ class Analysis:
         if description is not None:
             by = filter(None, [description.by])
             return None if description.describe is True else [*description.describe, *by, *named]
-        named += data.row_terms.values()
+        named += data.roles.values()
         if formula := data.parsed_formula:
-            return [*formula.response.columns, *formula.predictors, *named]
+            return [*formula.outcome_columns, *formula.predictors, *named]
         return None if data.features is None else [data.label, *data.features, *named]
 
 
@@ -48,7 +48,16 @@ def analysis_of(network: Network, name: str) -> Analysis:
         raise ValueError(f"unknown key {key!r}; {near_match(key, known)}")
     described, data, model = ({k: own[k] for k in s.model_fields if k in own} for s in sections)
     if described:
-        modeling = "formula", "label", "features", "weight", "offset", "exposure", "holdout"
+        modeling: tuple[str, ...] = (
+            "formula",
+            "label",
+            "features",
+            "weight",
+            "offset",
+            "exposure",
+            "holdout",
+        )
+        modeling += "trials", "cluster"
         for key in [*model, *filter(data.__contains__, modeling)]:
             raise ValueError(f"a description has no {key}; remove it, or remove describe and by")
         description = DescriptionSettings.model_validate(described)
@@ -60,14 +69,15 @@ def analysis_of(network: Network, name: str) -> Analysis:
         own.keys() & {"loss", "formula", "label"} or network.model_fields_set & {"model", "data"}
     ):
         raise ValueError('it has no model; add one such as formula = "y ~ x", or describe = true')
-    data, model = _data_keys(network, data), _model_keys(network, model)
+    data = _data_keys(network, data)
+    model = _model_keys(network, model, data)
     if _response(data) != _response(_data_keys(network, {})) and _response(_given(network.data)):
         _drop_inherited(own, model, data)
     if (spec := LOSSES.get(str(model.get("loss", "logistic")))) and not spec.has_classes:
         _drop_inherited(own, model, data)
     settings = DataSettings.model_validate(data)
     if formula := settings.parsed_formula:
-        model |= {} if formula.intercept else {"intercept": False}
+        model |= {} if formula.intercept and formula.time is None else {"intercept": False}
         if "missing" not in data:
             settings = settings.model_copy(update={"missing": "drop"})
     merged = _with(network, data=settings, model=ModelSettings.model_validate(model))
@@ -98,9 +108,13 @@ def _data_keys(network: Network, own: dict[str, Any]) -> dict[str, Any]:
     return keys | own
 
 
-def _model_keys(network: Network, own: dict[str, Any]) -> dict[str, Any]:
+def _model_keys(network: Network, own: dict[str, Any], data: dict[str, Any]) -> dict[str, Any]:
+    """With the defaults that some keys imply."""
     keys = (_given(network.model) if "model" in network.model_fields_set else {}) | own
-    return {"l2": 0.0} | keys if keys.get("standard_errors") is True else keys
+    keys = {"covariance": "robust"} | keys if data.get("cluster") else keys
+    keys = {"loss": "cox"} | keys if str(data.get("formula")).lstrip().startswith("Surv(") else keys
+    has_errors = keys.get("standard_errors", keys.get("covariance") == "robust")
+    return {"l2": 0.0} | keys if has_errors is True else keys
 
 
 def _response(data: dict[str, Any]) -> str:

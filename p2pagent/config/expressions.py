@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from p2pagent.config.names import name_key
 from p2pagent.limits import MAX_EXPRESSION_CHARACTERS, MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_TOKENS
 
-FUNCTIONS = "I", "log", "sqrt"
+FUNCTIONS = "I", "log", "exp", "sqrt"
 ARITHMETIC = "+", "negative", "*", "/", "^"
 COMPARISONS = "==", "!=", "<", "<=", ">", ">="
 LOGIC = "and", "or", "not", "in"
@@ -74,8 +74,8 @@ def checked(expression: Expression) -> Expression:
     operation, operands, text = expression.operation, expression.operands, expression.text
     if operation not in ("column", "constant", *FUNCTIONS, *ARITHMETIC, *COMPARISONS, *LOGIC):
         raise ValueError(
-            f"{text!r} is not allowed here; use + - * / ^, log, sqrt, comparisons, and, or, not, "
-            "and in [...]"
+            f"{text!r} is not allowed here; use + - * / ^, log, exp, sqrt, comparisons, and, or, "
+            "not, and in [...]"
         )
     if operation in FUNCTIONS and len(operands) != 1:
         raise ValueError(f"{text!r}: {operation} takes one argument; write {operation}(x)")
@@ -177,7 +177,7 @@ class _Parser:
                 return of("list", *items)
             case ast.Call(func=ast.Name() as name, args=arguments, keywords=keywords):
                 function = self._typed(name)
-                known = function in (*FUNCTIONS, "C", "bs")
+                known = function in (*FUNCTIONS, "C", "bs", "Surv", "strata")
                 return of(function if known else "call", *arguments, *keywords)
             case ast.keyword(arg=str(placeholder), value=value):
                 return of("keyword", value, value=self._tokens[int(placeholder[1:])][0])

@@ -37,9 +37,11 @@ Term = tuple[Factor, ...]  # The intercept has none.
 
 @dataclass(frozen=True)
 class Formula:
-    response: Expression
+    response: Expression  # Of Surv(time, event), it is the event.
     terms: tuple[Term, ...]  # main effects first
     intercept: bool = True
+    time: Expression | None = None
+    strata: tuple[Expression, ...] = ()
 
     @classmethod
     def of_columns(cls, label: str, features: Iterable[str]) -> "Formula":
@@ -55,6 +57,12 @@ class Formula:
         return [name for factor in self.factors for name in factor.values.columns]
 
     @property
+    def outcome_columns(self) -> list[str]:
+        """Those that only a fit reads, and no prediction."""
+        parts = filter(None, [self.response, self.time, *self.strata])
+        return [name for part in parts for name in part.columns]
+
+    @property
     def is_plain(self) -> bool:
         """Whether each term is one column, as it is or as a category."""
         return all(len(term) == 1 for term in self.terms) and all(
@@ -67,20 +75,39 @@ def parse_formula(text: str) -> Formula:
     tildes = [found.start() for found in _TILDE.finditer(text) if found[1]]
     if len(tildes) != 1 or not (text[: tildes[0]].strip() and text[tildes[0] + 1 :].strip()):
         raise ValueError('write the response, one ~ and the terms, such as "y ~ age + smoker"')
-    response = checked(parse(text[: tildes[0]]))
+    time, response = _response(parse(text[: tildes[0]]))
     right = parse(" " * (tildes[0] + 1) + text[tildes[0] + 1 :])
-    terms = _sum(right.operands if right.operation == "+" else [right], [()])
-    formula = Formula(response, tuple(sorted(filter(None, terms), key=len)), () in terms)
+    summands = right.operands if right.operation == "+" else [right]
+    strata = [part for each in summands if each.operation == "strata" for part in _strata(each)]
+    terms = _sum([each for each in summands if each.operation != "strata"], [()])
+    ordered = tuple(sorted(filter(None, terms), key=len))
+    formula = Formula(response, ordered, () in terms, time, tuple(strata))
     if not (formula.terms and response.columns):
         raise ValueError("each side of the ~ needs a column; add one")
-    if any(factor.values == response for factor in formula.factors):
-        raise ValueError(f"{response.text!r} is both the response and a term; remove the term")
+    if any(factor.values in (response, time) for factor in formula.factors):
+        raise ValueError(
+            f"{text[: tildes[0]].strip()!r} is both the response and a term; remove the term"
+        )
     spellings: dict[Expression, Factor] = {}
     for factor in (each for each in formula.factors if each.knots is None):
         if (other := spellings.setdefault(factor.values, factor)) != factor:
             both = f"{other.source.text} and {factor.source.text}"
             raise ValueError(f"it has both {both}; write that variable alike in every term")
     return formula
+
+
+def _response(left: Expression) -> tuple[Expression | None, Expression]:
+    if left.operation != "Surv":
+        return None, checked(left)
+    if len(left.operands) != 2 or not all(checked(each).columns for each in left.operands):
+        raise ValueError(f"{left.text!r}: only right censoring is served; write Surv(time, event)")
+    return left.operands[0], left.operands[1]
+
+
+def _strata(call: Expression) -> Sequence[Expression]:
+    if not (call.operands and all(checked(each).columns for each in call.operands)):
+        raise ValueError(f"{call.text!r} cannot be read; write strata(x), or strata(x, y)")
+    return call.operands
 
 
 def _terms(expression: Expression) -> list[Term]:
@@ -131,6 +158,8 @@ def _factor(source: Expression) -> Factor:
     operation, text = source.operation, source.text
     if operation in ("column", *FUNCTIONS) and source.columns:
         return Factor(source, checked(source))
+    if operation == "strata":
+        raise ValueError(f"{text!r} cannot be part of another term; add it by itself")
     if operation not in ("C", "bs"):
         raise ValueError(
             f"{text!r} is no term; use columns, + - * :, log(x), sqrt(x), C(x), bs(x, df=4), and "

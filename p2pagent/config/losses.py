@@ -14,6 +14,8 @@ class LossSpec:
     class_counts: range  # how many classes it takes; 0 for a regression
     score_per_class: bool = False  # Otherwise it has one score, an offset and standard errors.
     target_range: tuple[float, float] = (-math.inf, math.inf)
+    has_counts: bool = False  # Its score is the logarithm of a mean, so it takes an exposure.
+    is_survival: bool = False  # Its response is a time and an event, and it has no intercept.
 
     @property
     def has_classes(self) -> bool:
@@ -28,7 +30,9 @@ LOSSES = {
     "logistic": LossSpec(range(2, 3)),
     "softmax": LossSpec(range(2, 2**31), score_per_class=True),
     "squared": LossSpec(range(1)),
-    "poisson": LossSpec(range(1), target_range=(0, MAX_COUNT)),
+    "poisson": LossSpec(range(1), target_range=(0, MAX_COUNT), has_counts=True),
+    "quasipoisson": LossSpec(range(1), target_range=(0, MAX_COUNT), has_counts=True),
+    "cox": LossSpec(range(1), is_survival=True),
 }
 
 

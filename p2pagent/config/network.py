@@ -29,6 +29,11 @@ from p2pagent.config.schema import (
 )
 from p2pagent.errors import InputError
 
+NO_SITE_EFFECT = (
+    "a site that is left out has no effect of its own to be scored with; take the site out of the "
+    'model, or use "pooled"'
+)
+
 
 class Network(Section):
     """A validated network file."""
@@ -79,8 +84,9 @@ class Network(Section):
             self.check_model()
         elif self.training.schedule == "rounds" or self.uses_local_sgd:
             raise ValueError(
-                "analyses, formulas, subsets and derived columns need the default method; remove "
-                'schedule = "rounds", optimizer and loss = "external"'
+                "analyses, formulas, subsets, derived columns, trials, clusters and validation "
+                'need the default method; remove schedule = "rounds", optimizer and '
+                'loss = "external"'
             )
         if self.analyses:
             check_analysis_names(list(self.analyses), self.agents)
@@ -96,7 +102,7 @@ class Network(Section):
                 f'data.offset: the loss "{self.model.loss}" takes none; remove it, or for counts '
                 'set loss = "poisson"'
             )
-        if data.exposure and self.model.loss != "poisson":
+        if data.exposure and not self.model.has_counts:
             raise ValueError(
                 f'data.exposure: the loss "{self.model.loss}" takes none; remove it, or for counts '
                 'set loss = "poisson"'
@@ -106,11 +112,42 @@ class Network(Section):
             raise ValueError(f"data.{key}: your own program reads the rows; remove that key")
         if self.model.standard_errors and (obstacle := self._against_standard_errors()):
             raise ValueError(f"model.standard_errors: {obstacle}")
+        self._check_response()
+        self._check_validation()
+        if data.cluster and self.model.standard_errors and self.model.covariance != "robust":
+            raise ValueError('data.cluster is for covariance = "robust"; set that, or remove it')
         site = data.reference_site
         if site and not data.site_effect:
             raise ValueError("data.reference_site needs site_effect = true; set that, or remove it")
         if site and site not in self.sites:
             raise ValueError(f"data.reference_site: found {site!r}; {near_match(site, self.sites)}")
+
+    def _check_response(self) -> None:
+        data, model, formula = self.data, self.model, self.data.parsed_formula
+        if data.trials and (model.loss != "logistic" or data.label_groups):
+            raise ValueError(
+                'data.trials: the label then counts successes; set loss = "logistic", with no '
+                "label_groups"
+            )
+        has_time = formula is not None and formula.time is not None
+        if model.is_survival and not has_time:
+            raise ValueError(
+                'the loss "cox" needs a formula such as "Surv(time, event) ~ age + stage"; add one'
+            )
+        if formula and (has_time or formula.strata) and not model.is_survival:
+            raise ValueError('data.formula: Surv() and strata() need loss = "cox"; set that')
+        if model.is_survival and data.site_effect:
+            raise ValueError("data.site_effect: a Cox model is stratified by site; remove that key")
+        if model.is_survival and self.training.batch_size:
+            raise ValueError("training.batch_size: a Cox model needs all rows at once; remove it")
+
+    def _check_validation(self) -> None:
+        if self.model.validation and self.model.spec is None:
+            raise ValueError("model.validation needs a built-in loss; remove it, and use holdout")
+        if self.model.validation == "leave-one-site-out" and len(self.sites) < 2:
+            raise ValueError('model.validation: one site cannot be left out of one; use "pooled"')
+        if self.model.validation == "leave-one-site-out" and self.data.site_effect:
+            raise ValueError(f"model.validation: {NO_SITE_EFFECT}")
 
     def _against_standard_errors(self) -> str | None:
         model = self.model
@@ -146,7 +183,9 @@ class Network(Section):
     def is_study(self) -> bool:
         """Whether the sites have to agree on how to code their tables before they train."""
         derives = any(agent.derive for agent in self.agents.values())
-        return bool(self.analyses or self.data.formula or self.data.subset or derives)
+        data, model = self.data, self.model
+        keys = data.formula, data.subset, data.trials, data.cluster, model.validation
+        return bool(self.analyses or derives or any(keys))
 
     @property
     def own_modules(self) -> list[str]:

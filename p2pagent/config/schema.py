@@ -120,6 +120,8 @@ class CodingSettings(Section):
     weight: _Name | None = None
     offset: _Name | None = None
     exposure: _Name | None = None
+    trials: _Name | None = None
+    cluster: _Name | None = None
     site_effect: StrictBool = False
     reference_site: _Name | None = None
 
@@ -143,14 +145,32 @@ class CodingSettings(Section):
         named = {"weight": self.weight, "offset": self.offset, "exposure": self.exposure}
         return {key: name for key, name in named.items() if name}
 
+    @property
+    def roles(self) -> dict[str, str]:
+        """The same, with the columns that only a study reads."""
+        named = {"trials": self.trials, "cluster": self.cluster}
+        return self.row_terms | {key: name for key, name in named.items() if name}
+
 
 class Design(Section):
     """What the sites have agreed on for a formula. A result keeps it."""
 
     formula: _Formula
-    intercept: bool = True
+    intercept: bool = True  # or a baseline hazard
     levels: dict[str, tuple[Label, ...]] = {}  # by variable; the first is the reference
     knots: dict[str, tuple[float, ...]] = {}  # by spline, with the two at its ends
+
+    @property
+    def parsed_formula(self) -> "Formula":
+        from p2pagent.config.formula import parse_formula
+
+        return parse_formula(self.formula)
+
+    @property
+    def strata(self) -> list[str]:
+        """Those of a Cox model."""
+        formula = self.parsed_formula
+        return ["site", *(each.text for each in formula.strata)] if formula.time else []
 
 
 class DescriptionSettings(Section):
@@ -197,7 +217,9 @@ class DataSettings(CodingSettings, _FileFormat):
         roles = dict.fromkeys(map(name_key, self.ignore), "ignored")
         roles |= dict.fromkeys(map(name_key, self.categories), "a category")
         roles[name_key(self.label)] = "the label"
-        for key, name in self.row_terms.items():
+        for key, name in self.roles.items():
+            if key == "cluster" and roles.get(name_key(name)) in ("ignored", "a category"):
+                continue
             if (role := roles.setdefault(name_key(name), f"the {key}")) != f"the {key}":
                 raise ValueError(f"{key}: {name!r} is {role}; name a column of numbers of its own")
         if self.features is not None:
@@ -242,7 +264,15 @@ class ModelSettings(Section):
     intercept: StrictBool = True
     reduction: Literal["sum", "mean"] = "sum"
     standard_errors: StrictBool = False
+    covariance: Literal["model", "robust"] = "model"
+    validation: Literal["pooled", "leave-one-site-out"] | None = None
     options: dict[str, Any] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _robust_errors_are_errors(cls, table: Any) -> Any:
+        is_robust = isinstance(table, dict) and table.get("covariance") == "robust"
+        return {"standard_errors": True} | table if is_robust else table
 
     @model_validator(mode="after")
     def _classes_suit_the_loss(self) -> Self:
@@ -285,6 +315,19 @@ class ModelSettings(Section):
     def spec(self) -> LossSpec | None:
         """What the loss's name means. None for a user's own."""
         return LOSSES.get(self.loss)
+
+    @property
+    def has_counts(self) -> bool:
+        return self.spec is not None and self.spec.has_counts
+
+    @property
+    def is_survival(self) -> bool:
+        return self.spec is not None and self.spec.is_survival
+
+    @property
+    def has_baseline(self) -> bool:
+        """Whether something takes up a constant, so that a category needs a reference level."""
+        return self.intercept or self.is_survival
 
     @property
     def is_external(self) -> bool:

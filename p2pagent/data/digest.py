@@ -10,7 +10,7 @@ from p2pagent.limits import MAX_DATA_CELLS
 
 
 def digest_rows(table: Table, *, as_dense: bool = False) -> str:
-    """SHA-256 of the rows, the targets, and any weights and offsets, as little-endian float64.
+    """SHA-256 of the rows, and then of the table's vectors, as little-endian float64.
 
     Sparse rows count as their shape, row starts and columns (int64), and then their values. With
     `as_dense` they count cell by cell, unless no dense table could be that large.
@@ -25,11 +25,7 @@ def digest_rows(table: Table, *, as_dense: bool = False) -> str:
         for integers in (rows.shape, rows.indptr, rows.indices):
             digest.update(np.ascontiguousarray(integers, dtype="<i8").data)
         digest.update(np.ascontiguousarray(rows.data, dtype="<f8").data)
-    for tag, values in (
-        (b"", table.targets),
-        (b"weights", table.weights),
-        (b"offsets", table.offsets),
-    ):
-        if values is not None:
-            digest.update(tag + np.ascontiguousarray(values, dtype="<f8").tobytes())
+    for name, values in table.vectors.items():
+        tag = b"" if name == "targets" else name.encode()
+        digest.update(tag + np.ascontiguousarray(values, dtype="<f8").tobytes())
     return digest.hexdigest()

@@ -52,10 +52,12 @@ def _groups(network: Network, table: Table, shares: Floats) -> Iterator[_Group]:
     """The sets of rows that have a sum of their own."""
     classes, coding = network.model.classes, Coding.of(network)
     for position, label in enumerate(classes or ()):
-        yield f"the class {quoted(label)}", shares[table.targets == position]
+        is_in = abs(table.targets - position) < 1  # A share of trials is in both.
+        yield f"the class {quoted(label)}", shares[is_in]
     if classes is None:
-        yield from _column_groups("the label", table.targets, shares)
-    if (offsets := table.offsets) is not None and network.model.loss == "poisson":
+        what = "the event" if network.model.is_survival else "the label"
+        yield from _column_groups(what, table.targets, shares)
+    if (offsets := table.offsets) is not None and network.model.has_counts:
         yield "nearly all of the exposure", shares[offsets > offsets.max() + np.log(_NEGLIGIBLE)]
     elif offsets is not None:
         yield from _column_groups("the offset", offsets, shares)

@@ -13,7 +13,7 @@ from p2pagent.data.source import quoted
 from p2pagent.data.variables import Column, SiteError, Variables, gaps_in, number_in
 from p2pagent.limits import LARGEST
 
-_FUNCTIONS = {"log": np.log, "sqrt": np.sqrt, "negative": np.negative}
+_FUNCTIONS = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt, "negative": np.negative}
 _OPERATORS = {"+": np.add, "*": np.multiply, "/": np.divide, "^": np.power}
 _COMPARISONS = {
     **{"==": np.equal, "!=": np.not_equal, "<": np.less, "<=": np.less_equal},

@@ -15,6 +15,7 @@ from p2pagent.arrays import Floats, Integers
 from p2pagent.config import CodingSettings, Label
 from p2pagent.config.expressions import Expression
 from p2pagent.config.formula import SPLINE_DEGREE, Factor, Formula, Term
+from p2pagent.config.schema import Design
 from p2pagent.data.evaluation import evaluate
 from p2pagent.data.frame import Frame
 from p2pagent.data.labels import UNLISTED, positions_of
@@ -42,6 +43,10 @@ class ModelMatrix:
         sizes = (math.prod(len(self._names(*each)) for each in b.items()) for b in self._blocks)
         if sum(sizes) > MAX_FORMULA_COLUMNS and not formula.is_plain:
             raise _too_large()
+
+    @classmethod
+    def of(cls, design: Design) -> "ModelMatrix":
+        return cls(design.parsed_formula, design.levels, design.knots, intercept=design.intercept)
 
     def _expanded(self, terms: Sequence[Term], *, intercept: bool) -> Iterator[_Block]:
         """Each set of a term's categories is due once, for each set of its other factors."""
@@ -79,6 +84,11 @@ class ModelMatrix:
     def features(self) -> list[str]:
         """In the formula's order."""
         return [name for block in self._blocks for name in self._features(block)]
+
+    @property
+    def terms(self) -> dict[str, list[str]]:
+        """The features, by the term that they come from."""
+        return {":".join(f.name for f in block): self._features(block) for block in self._blocks}
 
     @property
     def categories(self) -> dict[str, tuple[Label, ...]]:

@@ -96,8 +96,12 @@ def _counted(shard: Shard, budget: MemoryBudget | None) -> Shard:
 
 
 def _columns(network: Network, budget: MemoryBudget | None) -> Columns:
-    if network.analyses or network.data.formula or network.data.subset:
-        raise InputError("analyses, formulas and subsets need named columns; give a table of those")
+    data = network.data
+    if network.analyses or any([data.formula, data.subset, data.trials, data.cluster]):
+        raise InputError(
+            "analyses, formulas, subsets, trials and clusters need named columns; give a table "
+            "of those"
+        )
     if "model" not in network.model_fields_set:
         raise InputError(
             "the network file has no [model] table; add one, such as [model] with "
@@ -133,7 +137,7 @@ def coded_shard(network: Network, origin: Origin, frame: Frame) -> Shard:
     frame = at_site(frame, origin.agent or "") if coding.sites else frame
     targets = targets_of(origin, frame, network.model.classes or ())
     check_range(origin, frame, targets, network.model.loss, network.data.label)
-    is_count = network.model.loss == "poisson"
+    is_count = network.model.has_counts
     if is_count and (doubt := offset_doubt(origin, network.data, targets, frame.offsets)):
         origin.warn(doubt)
     table = Table(*coding.encode(origin, frame), targets, frame.weights, frame.offsets)
@@ -141,13 +145,18 @@ def coded_shard(network: Network, origin: Origin, frame: Frame) -> Shard:
 
 
 def hold_out(network: Network, origin: Origin, shard: Shard) -> Shard:
-    table, share, count = shard.train, network.data.holdout, len(shard.train.targets)
+    """A cluster is held out whole."""
+    table, share = shard.train, network.data.holdout
     if not share:
         return shard
-    if count == 1:
-        raise origin.error("has one row, so none can be held out; add rows, or remove data.holdout")
+    units = np.arange(len(table.targets)) if table.clusters is None else table.clusters
+    if (count := int(units.max()) + 1) == 1:
+        unit = "row" if table.clusters is None else "cluster"
+        raise origin.error(
+            f"has one {unit}, so none can be held out; add {unit}s, or remove data.holdout"
+        )
     generator = np.random.default_rng(
         [network.training.seed, zlib.crc32(f"{origin.agent}".encode())]
     )
-    held = generator.permutation(count) < min(max(round(share * count), 1), count - 1)
+    held = generator.permutation(count)[units] < min(max(round(share * count), 1), count - 1)
     return replace(shard, train=table.take(~held), test=table.take(held))

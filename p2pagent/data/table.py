@@ -3,11 +3,12 @@
 import functools
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 
-from p2pagent.arrays import Booleans, Floats, Rows
+from p2pagent.arrays import Booleans, Floats, Integers, Rows
 from p2pagent.config.names import distinct_keys, name_key
 
 
@@ -36,10 +37,20 @@ class Table:
     targets: Floats  # (rows,)
     weights: Floats | None = None  # of the rows, all above zero
     offsets: Floats | None = None  # added to the rows' scores
+    trials: Floats | None = None  # Then a target is a share of them, and a weight includes them.
+    times: Floats | None = None  # Then a target is 1 for an event at that time, and else 0.
+    strata: Integers | None = None  # These two number groups of rows, from 0.
+    clusters: Integers | None = None
+
+    @property
+    def vectors(self) -> dict[str, Any]:
+        """The fields that it has with an entry for each row, the targets first."""
+        named = ((field.name, getattr(self, field.name)) for field in fields(self)[2:])
+        return {name: values for name, values in named if values is not None}
 
     def take(self, kept: Booleans) -> "Table":
-        weights, offsets = (None if v is None else v[kept] for v in (self.weights, self.offsets))
-        return Table(self.features, self.rows[kept], self.targets[kept], weights, offsets)
+        vectors = {name: values[kept] for name, values in self.vectors.items()}
+        return Table(self.features, self.rows[kept], **vectors)
 
     @functools.cached_property
     def keys(self) -> tuple[str, ...]:

@@ -11,7 +11,6 @@ import numpy as np
 from p2pagent.arrays import Integers
 from p2pagent.config import parse_network
 from p2pagent.config.checks import listed
-from p2pagent.config.names import name_key
 from p2pagent.data.coding import Coding
 from p2pagent.data.compression import without_compression
 from p2pagent.data.packed import sas_catalog
@@ -19,13 +18,13 @@ from p2pagent.errors import InputError
 from p2pagent.files import Content, write_new_files
 from p2pagent.init import splitting
 from p2pagent.init.faults import reporting_all
-from p2pagent.init.formulas import loss_of, with_formula_columns
 from p2pagent.init.key_files import check_all_have_keys, read_keys
 from p2pagent.init.network_file import network_text
 from p2pagent.init.options import InitOptions
 from p2pagent.init.shard_files import shard_writer
 from p2pagent.init.site_frames import site_names
-from p2pagent.init.tables import LabeledTable, LabeledTables, read_tables
+from p2pagent.init.study_options import read_study_tables
+from p2pagent.init.tables import LabeledTable, LabeledTables
 from p2pagent.init.topology import Topology, agent_names, make_topology, site_named
 from p2pagent.jobs.task import check_size
 
@@ -63,9 +62,7 @@ def create_network(folder: Path, options: InitOptions) -> NewNetwork:
 
 def _plan(folder: Path, options: InitOptions) -> tuple[NewNetwork, dict[str, Content]]:
     path, keys = folder / NETWORK_FILE, read_keys(options.keys)
-    tables = read_tables(with_formula_columns(options))
-    if options.formula:
-        tables = _for_formula(tables, options)
+    tables = read_study_tables(options)
     relays = [word.partition("=")[0] for word in options.relay]
     keyed = [name for name in keys if name not in relays]
     if len(tables.tables) == 1:
@@ -87,14 +84,6 @@ def _plan(folder: Path, options: InitOptions) -> tuple[NewNetwork, dict[str, Con
         check_size(network, len(table.used.features) + len(Coding.of(network).indicators))
     contents = {name: each for site in sites.values() for name, each in site.contents.items()}
     return NewNetwork(path, tables, topology, sites), contents | {NETWORK_FILE: text.encode()}
-
-
-def _for_formula(tables: LabeledTables, own: InitOptions) -> LabeledTables:
-    """The sites agree on all the levels that the user has not named."""
-    given = set(map(name_key, own.categorical))
-    listed = {n: of for n, of in tables.coding.categories.items() if name_key(n) in given}
-    model = replace(tables.model, loss=loss_of(own, tables.model.loss))
-    return replace(tables, model=model, listed=listed)
 
 
 def _split(tables: LabeledTables, keyed: Sequence[str]) -> tuple[Topology, dict[str, SiteFile]]:

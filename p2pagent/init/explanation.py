@@ -49,15 +49,18 @@ def _choices(created: NewNetwork) -> Iterator[tuple[str, str]]:
     if options.standard_errors:
         yield "errors", "standard errors, with l2 = 0; neighbors see the curvature in full"
     yield from ((key, repr(name)) for key, name in tables.coding.row_terms.items())
+    for key in ("trials", "cluster", "covariance", "validation"):
+        yield from [(key, repr(value))] if (value := getattr(options, key)) else []
     if options.site_effect:
         reference = tables.coding.reference_site or min(created.sites)
         yield "sites", f"an effect for each, against {reference!r}"
     if not tables.tables:
         return
-    if features := tables.tables[0].used.features:
+    if features := [name for name in tables.tables[0].used.features if not options.has_role(name)]:
         yield "features", f"{len(features)} of numbers: {_quoted(features)}"
     for name, levels in tables.coding.categories.items():
-        yield "category", f"{name!r}, {counted(len(levels), 'level')}: {_quoted(levels)}"
+        if not options.has_role(name):
+            yield "category", f"{name!r}, {counted(len(levels), 'level')}: {_quoted(levels)}"
     yield from (("gaps", line) for line in _gap_lines(tables))
     if left_out := [*options.ignore, *filter(None, [options.split_by])]:
         yield "left out", listed([repr(name) for name in left_out])

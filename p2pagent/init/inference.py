@@ -101,7 +101,7 @@ def infer_model(
 def check_flags(options: InitOptions, model: ModelChoice, frames: Sequence[Frame]) -> None:
     """Refuses the flags that a label with many classes rules out."""
     flag = "--offset" if options.offset else "--standard-errors" if options.standard_errors else ""
-    if options.exposure and model.loss != "poisson":
+    if options.exposure and not (model.loss in LOSSES and LOSSES[model.loss].has_counts):
         raise InputError("--exposure is for counts; add --loss poisson, or leave it out")
     if flag and model.loss in LOSSES and len(classes := model.classes or ()) > 2:
         gaps = likely_gap_classes(classes, frames)
@@ -146,8 +146,7 @@ def _refuse_shares(seen: list[Spelling], weight: str | None) -> None:
     if len(values) == len(numbers) > 2 and (weight or max(numbers) <= 1):
         raise seen[0].error(
             "the logistic loss takes two classes, and these labels look like shares of trials; "
-            "write each row twice, once with the label 1 and the number of successes as its "
-            "weight, and once with the label 0 and the number of failures, and give --weight"
+            "give the count of successes as --label, and that of the trials as --trials"
         )
 
 

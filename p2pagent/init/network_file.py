@@ -44,9 +44,7 @@ def network_text(
     sources = dict(zip(files, as_saved, strict=False))
     shared = [key for key in _SAVED_AS if len({getattr(each, key) for each in as_saved}) == 1]
     own = [key for key in _SAVED_AS if key not in shared]
-    coding = tables.coding
-    if options.formula:
-        coding = coding.model_copy(update={"categories": tables.listed})
+    coding = tables.coding.model_copy(update={"categories": tables.listed})
     lines = [
         _OPENING,
         f"version = {FORMAT_VERSION}",
@@ -104,8 +102,13 @@ def _data_lines(options: InitOptions, tables: LabeledTables) -> Iterator[str]:
         yield _key("label", options.label, purpose)
     if options.subset:
         yield _key("subset", options.subset, "the rows to use")
+    if options.trials:
+        yield _key("trials", options.trials, "the label counts successes among these")
+    if options.cluster:
+        yield _key("cluster", options.cluster, "groups of rows, for robust errors")
     yield _key("ignore", ignore or None, "columns to leave out", example=["id"])
-    if (features := options.chosen_features) and not options.formula:
+    features = [name for name in options.chosen_features or () if not options.has_role(name)]
+    if features and not options.formula:
         yield _key("features", features, "the only columns to use")
     yield _key(
         "standardize", options.standardize, "scale by the whole network's means and variances"
@@ -162,9 +165,13 @@ def _model_lines(options: InitOptions, tables: LabeledTables) -> Iterator[str]:
     if tables.model.classes is not None:
         yield _key("classes", tables.model.classes, "the labels of the whole network")
     yield _key("l2", options.l2, "per agent; default: scikit-learn's C = 1", example=0.1)
-    yield _key("intercept", True, "not penalized")
+    if tables.model.loss != "cox":
+        yield _key("intercept", True, "not penalized")
     if options.standard_errors:
         yield _key("standard_errors", True, "needs l2 = 0")
+    for key, value in (("covariance", options.covariance), ("validation", options.validation)):
+        if value:
+            yield _key(key, value)
 
 
 def _key(key: str, value: object, comment: str = "", example: object = None) -> str:

@@ -35,6 +35,8 @@ class InitOptions:
     weight: str | None
     offset: str | None
     exposure: str | None
+    trials: str | None
+    cluster: str | None
     site_effect: bool
     reference_site: str | None
     split: str | None  # "even" or "label"
@@ -55,6 +57,8 @@ class InitOptions:
     classes: Sequence[str]
     l2: float | None
     standard_errors: bool
+    covariance: str | None
+    validation: str | None
     seed: int
 
     @property
@@ -64,6 +68,10 @@ class InitOptions:
         taken = {name_key(name) for name in roles if name}
         chosen = {name_key(name): name for name in self.features}
         return [name for key, name in chosen.items() if key not in taken] if chosen else None
+
+    def has_role(self, column: str) -> bool:
+        """Whether it is the trials or the cluster, which are read along with the features."""
+        return name_key(column) in (name_key(name) for name in (self.trials, self.cluster) if name)
 
     @property
     def only_describes(self) -> bool:

@@ -61,7 +61,7 @@ class LabeledTables:
     sites: Mapping[str, Frame]  # all rows, with their labels grouped
     with_value_labels: Sequence[LabeledColumn]  # and yet read by their numbers
     labeled_gaps: Mapping[str, Mapping[float, str]] = field(default_factory=dict)  # by column
-    listed: Mapping[str, tuple[Label, ...]] = field(default_factory=dict)  # beside a formula
+    listed: Mapping[str, tuple[Label, ...]] = field(default_factory=dict)  # in the file
 
     @property
     def targets(self) -> Floats:

@@ -49,7 +49,7 @@ def _proven_cause(network: Network, diagnosis: Diagnosis, task: Task) -> str | N
 
 def offset_advice(network: Network) -> str | None:
     """Where counts have an offset, the likeliest fault is that it is no logarithm."""
-    if not (network.data.offset and network.model.loss == "poisson"):
+    if not (network.data.offset and network.model.has_counts):
         return None
     return (
         f"if the offset {network.data.offset} is an exposure and not its logarithm, name it in "
@@ -93,12 +93,14 @@ def _separation(network: Network, diagnosis: Diagnosis, task: Task) -> str:
     if levels:
         lack = {0: "every count is 0", 2: "all rows have the same label"}
         fault = lack.get(len(network.model.classes or ()), "some class has no row")
+        fault = "there is no event" if network.model.is_survival else fault
         faults.append(f"{fault} at {listed(levels)}")
         fixes += _level_fixes(network, levels, _sources(network, task, diagnosis.levels))
     if columns or not levels:
         subject = f"a combination of columns, chiefly {listed(columns)},"
         subject = f"the column {columns[0]}" if len(columns) == 1 else subject
-        faults.append(f"{subject} predicts the label of some rows perfectly")
+        what = "the order of some events" if network.model.is_survival else "the label of some rows"
+        faults.append(f"{subject} predicts {what} perfectly")
         wholes = _droppable(network, task, diagnosis.culprits)
         is_one = len(columns) == 1 and wholes == columns
         fixes.append("drop that column" if is_one else f"add rows, or drop {listed(wholes)}")
@@ -138,10 +140,12 @@ def _collinearity(network: Network, diagnosis: Diagnosis, task: Task) -> str:
         fault, fix = f"the column {columns[0]} is constant", "drop it"
     else:
         fault, fix = f"the columns {listed(columns)} are collinear", "drop one of them"
+    fault += " within the strata" * network.model.is_survival
     if (wholes := _droppable(network, task, diagnosis.culprits)) != columns:
         fix = f"drop one of {listed(wholes)}"
         if len(wholes) == 1:
             fix = f"list only the levels that have rows in data.categories.{wholes[0]}"
+            fix = f"drop {wholes[0]}" if network.model.is_survival else fix
     if not network.l2:
         return (
             f"{fault}, to within rounding, so the optimum is not unique: "

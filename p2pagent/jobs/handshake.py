@@ -71,7 +71,7 @@ def _compared(network: Network) -> dict[str, object]:
             name_key(n): _as_set(each) for n, each in data.missing_codes.items()
         },
     }
-    return settings | {f"data.{key}": name_key(name) for key, name in data.row_terms.items()}
+    return settings | {f"data.{key}": name_key(name) for key, name in data.roles.items()}
 
 
 def keys_of(network: Network) -> Iterator[tuple[str, object]]:

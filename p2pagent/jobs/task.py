@@ -4,7 +4,6 @@ A `Task` follows from the network, the columns and the pooled moments, and is al
 A `SiteTask` adds a table.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -23,14 +22,15 @@ from p2pagent.errors import InputError
 from p2pagent.jobs.empty_levels import Inestimable, held_columns, level_columns
 from p2pagent.learning.basis import Basis
 from p2pagent.learning.losses import metrics
-from p2pagent.learning.losses.families import FAMILIES
-from p2pagent.learning.losses.loss import Loss
+from p2pagent.learning.losses.families import FAMILIES, Family, family_of
+from p2pagent.learning.losses.loss import Outputs
 from p2pagent.learning.losses.metrics import Metrics
-from p2pagent.learning.losses.rows import RowLoss, fitting_scores
+from p2pagent.learning.losses.rows import fitting_scores
+from p2pagent.learning.losses.site_loss import Responses, SiteLoss
 from p2pagent.learning.models.assumptions import AssumptionSums
-from p2pagent.learning.models.design import design_for, in_order
+from p2pagent.learning.models.design import DesignMatrix, design_for, in_order
 from p2pagent.learning.models.few_rows import linear_objective
-from p2pagent.learning.models.inference import Fit, LikelihoodSums, triangle_of
+from p2pagent.learning.models.inference import Fit, LikelihoodSums, meat_of, triangle_of
 from p2pagent.learning.models.layout import Layout
 from p2pagent.learning.models.linear import LinearObjective
 from p2pagent.learning.models.linear_problem import LinearProblem
@@ -56,6 +56,14 @@ def task_for(network: Network, table: Table, moments: Moments | None = None) -> 
     return (LinearTask if network.model.loss in FAMILIES else OwnTask)(network, table, moments)
 
 
+def family_in(network: Network) -> Family | None:
+    return family_of(network.model.loss, has_trials=network.data.trials is not None)
+
+
+def responses_of(table: Table) -> Responses:
+    return Responses(*(getattr(table, name) for name in Responses._fields))
+
+
 def check_size(network: Network, features: int) -> None:
     """Refuses a linear model with too many weights, for any run or for standard errors."""
     model = network.model
@@ -71,7 +79,7 @@ def check_size(network: Network, features: int) -> None:
         )
 
 
-def _preprocessing(network: Network, loss: Loss | None) -> Preprocessing:
+def _preprocessing(network: Network, loss: Outputs | None) -> Preprocessing:
     """The preprocessing of a linear model with this loss, or of a user's own model."""
     model, training = network.model, network.training
     intercept, imputes = model.intercept or loss is None, network.data.missing == "mean"
@@ -81,7 +89,7 @@ def _preprocessing(network: Network, loss: Loss | None) -> Preprocessing:
     # Moments tell neighbors as much as curvature does, and `rounds` is the paper's as written.
     elif loss and training.share_curvature and training.schedule == "async":
         # Where the curvature has no bound, that at the first weights has to be about right.
-        is_wanted = intercept and math.isinf(loss.max_curvature)
+        is_wanted = intercept and model.has_counts
         chosen = Centering(intercept, is_allowed=True, is_wanted=is_wanted)
     chosen = MeanImputation(chosen) if imputes else chosen
     return LevelCounting(chosen) if loss and _counts_levels(network) else chosen
@@ -112,7 +120,7 @@ class Task:
         model, keys = network.model, distinct_keys(features)
         self._order: Integers = np.array(sorted(range(len(keys)), key=keys.__getitem__), np.int64)
         self.keys = [keys[column] for column in self._order]
-        family = FAMILIES.get(model.loss)
+        family = family_in(network)
         loss = family.loss(len(model.classes or ())) if family else None
         self.preprocessing = _preprocessing(network, loss)
         self._basis = Basis.raw(len(keys), intercept=model.intercept or loss is None)
@@ -121,18 +129,18 @@ class Task:
             self.imputed_means = moments.means if network.data.missing == "mean" else None
         self._lay_out(loss)
 
-    def _lay_out(self, loss: Loss | None) -> None:
+    def _lay_out(self, loss: Outputs | None) -> None:
         if loss is None:
             self._lay_out_own_model()
         else:
             self._lay_out_linear_model(loss)
 
-    def _lay_out_linear_model(self, loss: Loss) -> None:
+    def _lay_out_linear_model(self, loss: Outputs) -> None:
         network, moments = self._network, self.pooled_moments
         check_size(network, len(self.keys))
         self.features, self.layout = self._names, LinearLayout(loss, self._basis, self._order)
         if moments is not None and not network.l2:
-            intercept, levels = network.model.intercept, _counts_levels(network)
+            intercept, levels = network.model.has_baseline, _counts_levels(network)
             self.held = held_columns(
                 Coding.of(network), self.keys, moments, intercept=intercept, levels=levels
             )
@@ -179,10 +187,11 @@ class Task:
 
     def fit(self, sums: LikelihoodSums) -> Fit | None:
         """The fit from the network's sums, with the covariance in the order of `features`."""
-        family, basis = FAMILIES.get(self._network.model.loss), self.layout.basis
+        family, basis = family_in(self._network), self.layout.basis
         if family is None or family.likelihood is None or not sums.rows:
             return None
-        fit = Fit.of(sums, self._network.model.loss, family.likelihood, basis, list(self.held))
+        is_clustered = self._network.data.cluster is not None
+        fit = Fit.of(sums, family.likelihood, basis, list(self.held), is_clustered=is_clustered)
         order = np.append(np.argsort(self._order), np.arange(len(self._order), basis.width))
         if fit.covariance is None:
             return fit
@@ -201,7 +210,7 @@ class TensorTask(Task):
         self.tensors = tensors
         super().__init__(network, tensors.descriptions)
 
-    def _lay_out(self, loss: Loss | None) -> None:
+    def _lay_out(self, loss: Outputs | None) -> None:
         self.features, self.layout = self._names, TensorLayout(self.tensors)
 
 
@@ -247,21 +256,26 @@ class LinearTask(SiteTask):
 
     def __init__(self, network: Network, table: Table, moments: Moments | None) -> None:
         super().__init__(network, table, moments)
-        self._family = FAMILIES[network.model.loss]
-        self._loss = self._family.loss(len(network.model.classes or ()))
-        self._design = design_for(self._complete_rows(table), self._order, self._basis)
-        self._row_loss = self._loss_on(table)
+        family = family_in(network)
+        assert family is not None
+        self._family, self._loss = family, family.loss(len(network.model.classes or ()))
+        self._design = self._design_of(table)
+
+    def _design_of(self, table: Table) -> DesignMatrix:
+        rows, basis = self._complete_rows(table), self._basis
+        if self._network.model.is_survival:  # Only differences count, and these keep their digits.
+            basis = replace(basis, means=np.ravel(rows.mean(axis=0))[self._order])
+        return design_for(rows, self._order, basis)
 
     @cached_property
     def objective(self) -> LinearObjective:
         network, mean = self._network, self._network.model.reduction == "mean"
-        problem = LinearProblem.of(
-            self.layout, self._row_loss, self._design, network.l2, mean=mean, held=list(self.held)
-        )
+        parts = self.layout, self._loss_on(self.table), self._design
+        problem = LinearProblem.of(*parts, network.l2, mean=mean, held=list(self.held))
         return linear_objective(problem, len(network.sites))
 
-    def _loss_on(self, table: Table) -> RowLoss:
-        return RowLoss(self._loss, table.targets, table.weights, table.offsets, self._basis.offset)
+    def _loss_on(self, table: Table) -> SiteLoss:
+        return self._family.on_rows(self._loss, responses_of(table), self._basis.offset)
 
     def _movable_targets(self) -> Floats:
         table = self.table
@@ -269,29 +283,30 @@ class LinearTask(SiteTask):
         return (scores if table.offsets is None else scores - table.offsets) * self._basis.intercept
 
     def score(self, vector: Floats, table: Table) -> Metrics:
-        design = self._design
-        if table is not self.table:
-            design = design_for(self._complete_rows(table), self._order, self._basis)
+        design = self._design if table is self.table else self._design_of(table)
         outputs = self._loss_on(table).scores(design.times(vector.reshape(self._loss.outputs, -1)))
         scores = self._loss.coefficients(outputs.T).T.reshape(len(outputs), -1)
-        return self._family.measure(scores, table.targets, table.weights)
+        return self._family.measure(scores, responses_of(table))
 
     def likelihood(self, vector: Floats) -> LikelihoodSums:
         """This site's part of the sum for standard errors."""
-        likelihood, targets = self._family.likelihood, self.table.targets
+        likelihood, table, objective = self._family.likelihood, self.table, self.objective
         assert likelihood is not None
-        scores = self.objective.scores(vector)
-        weights = self._row_loss.weighted(np.ones(len(targets)))
-        squares = likelihood.squared_residuals(scores[:, 0], targets)
-        return LikelihoodSums(
-            len(targets),
-            float(weights @ likelihood.deviances(scores[:, 0], targets)),
-            likelihood.constant(targets, weights),
-            triangle_of(self.objective.hessian_roots(scores), self.size),
-            AssumptionSums.of(
-                self._network.model.loss, self.table.rows, self._row_loss, scores[:, 0], squares
-            ),
+        scores, responses, rows = objective.scores(vector), responses_of(table), len(table.targets)
+        goodness = likelihood.goodness(scores[:, 0], responses)
+        sums = LikelihoodSums(
+            rows,
+            float(goodness.deviance),
+            float(goodness.constant),
+            triangle_of(objective.hessian_roots(scores), self.size),
+            AssumptionSums.of(table.rows, responses, goodness),
+            events=0 if table.times is None else int(table.targets.sum()),
         )
+        if self._network.model.covariance != "robust":
+            return sums
+        meat = meat_of(objective.row_gradients(vector), table.clusters, self.size)
+        clusters = rows if table.clusters is None else len(np.unique(table.clusters))
+        return replace(sums, clusters=clusters, meat=meat)
 
 
 class OwnTask(SiteTask):
@@ -321,6 +336,6 @@ class OwnTask(SiteTask):
                 loss = WeightedLoss(model, rows, targets, weights)
                 return Metrics("loss", loss(vector)[0] / total)
             predicted = np.asarray(model.predict(vector, rows)).reshape(targets.shape)
-            return measure(predicted, targets, weights)
+            return measure(predicted, responses_of(table))
         except (Exception, SystemExit) as error:
             raise ScoringError(" ".join(f"{type(error).__name__}: {error}".split())) from error

@@ -14,6 +14,8 @@ from p2pagent.learning.models.layout import Layout
 class WeightLayout(ABC):
     """The weights are a matrix (outputs, basis.width), row by row."""
 
+    contrast_error = 0.0  # as in `Outputs`
+
     def __init__(self, outputs: int, basis: Basis, form: CurvatureForm) -> None:
         self.size, self.basis, self.form = outputs * basis.width, basis, form
         # The coordinates that l2 leaves out: each output's intercept, which is its last weight.
@@ -55,7 +57,7 @@ class LinearLayout(WeightLayout):
 
     def __init__(self, loss: Outputs, basis: Basis, order: Integers) -> None:
         super().__init__(loss.outputs, basis, form_for(loss.outputs, basis.width))
-        self._loss, self._order = loss, order
+        self._loss, self._order, self.contrast_error = loss, order, loss.contrast_error
 
     def start(self, random: "np.random.Generator | None") -> Floats:
         return np.zeros(self.size) if random is None else random.standard_normal(self.size)
@@ -66,4 +68,4 @@ class LinearLayout(WeightLayout):
         return self._loss.coefficients(weights), self._loss.coefficients(intercepts)
 
     def rounding(self, w: Floats) -> float:
-        return super().rounding(w) + self._loss.contrast_error * self.basis.stretched(w)
+        return super().rounding(w) + self.contrast_error * self.basis.stretched(w)

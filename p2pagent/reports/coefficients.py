@@ -16,8 +16,9 @@ from p2pagent.data.coding import Coding
 from p2pagent.data.delimited import csv_bytes
 from p2pagent.errors import InputError
 from p2pagent.learning.losses.families import FAMILIES
-from p2pagent.learning.models.assumptions import OVERDISPERSION, SAMPLING_WEIGHTS
+from p2pagent.learning.models.assumptions import FEW_CLUSTERS, OVERDISPERSION, SAMPLING_WEIGHTS
 from p2pagent.monitoring.text_table import aligned, printable
+from p2pagent.reports.joint_tests import joint_tests
 from p2pagent.results import Result
 from p2pagent.results.model import check_has_model, linear_model
 
@@ -127,7 +128,14 @@ class CoefficientTable:
         rows = [self.cells(term) for term in self.shown()]
         table = [list(rows[0]), *([printable(cell) for cell in row.values()] for row in rows)]
         lines = aligned(table, 1 + bool(self._labels))
+        if len(tests := self.joint_tests()) > 1:
+            lines += ["", *aligned([list(map(printable, line)) for line in tests], 1)]
         return "\n".join([*lines, "", *map(printable, [*self.remarks(), *self.warnings()])])
+
+    def joint_tests(self) -> list[list[str]]:
+        """A header and its lines."""
+        header = ["joint test of", "chi-square", "df", "p"]
+        return [header, *(test.cells() for test in joint_tests(self._result))]
 
     def csv(self) -> bytes:
         keys = list(_figures(0.0, 1.0 if self.has_intervals else None, self.ratio))
@@ -157,21 +165,32 @@ class CoefficientTable:
         for name, knots in (result.design.knots if result.design else {}).items():
             inner = listed([f"{knot:.6g}" for knot in knots[1:-1]], most=20) or "none"
             yield f"{name} has the inner knots {inner}; its terms mean something only together."
+        if result.design and (strata := result.design.strata):
+            yield f"Stratified by {listed(strata)}, with Efron's ties."
         if fit := result.inference:
-            figures = {"deviance": fit.deviance, "AIC": fit.aic}
+            figures: dict[str, float | None] = {
+                "-2 log partial likelihood" if fit.events else "deviance": fit.deviance
+            }
+            figures = {**figures, "AIC": fit.aic}
             figures |= {} if fit.dispersion == 1 else {"dispersion": fit.dispersion}
             known = (
                 f", {name} {value:.7g}" for name, value in figures.items() if value is not None
             )
-            yield f"{fit.rows:,} rows{''.join(known)}."
-            if fit.observations and round(fit.observations) != fit.rows:
+            events = f", {fit.events:,} events" if fit.events else ""
+            yield f"{fit.rows:,} rows{events}{''.join(known)}."
+            if fit.robust:
+                clusters = f", for {fit.clusters:,} clusters" if fit.clusters else ""
+                yield f"The standard errors are robust{clusters}."
+            if coding.weight and fit.observations and round(fit.observations) != fit.rows:
                 yield (
                     f"By the weights in {coding.weight}, the {fit.rows:,} rows count as "
                     f"{fit.observations:,.0f} observations. The standard errors hold only if "
                     "each row stands for so many that were observed."
                 )
             if not self.has_intervals:
-                yield "No standard errors, as the model fits these rows exactly."
+                exact = "the model fits these rows exactly"
+                cause = "there is one cluster" if fit.clusters == 1 else exact
+                yield f"No standard errors, as {cause}."
         elif result.status in COMPLETE and FAMILIES[result.loss].likelihood:
             yield "For standard errors, train with model.standard_errors = true and l2 = 0."
 
@@ -197,20 +216,25 @@ def _doubts(result: Result) -> Iterator[str]:
     if (means := result.imputed_means) and (may_have_gaps or means.keys() & result.pooled_gaps):
         yield "The intervals leave out the uncertainty of the means that fill the gaps."
     if OVERDISPERSION in fit.doubts and (dispersion := fit.pearson_dispersion):
-        factor = "" if coding.weight else f" Multiply the errors by about {dispersion**0.5:.3g}."
+        quasi = 'loss = "quasipoisson", or ' * (not coding.trials)
         offset = f" First check that the offset {coding.offset} is a logarithm." * bool(
             coding.offset
         )
         yield (
             f"Pearson's dispersion is {dispersion:.4g}, far above 1, so the "
-            f"standard errors and p-values are too small.{offset}{factor}"
+            f"standard errors and p-values are too small.{offset} "
+            f'Set {quasi}covariance = "robust".'
         )
     if SAMPLING_WEIGHTS in fit.doubts:
-        meaning = "inverse variances" if result.loss == "squared" else "counts of rows"
+        meaning = "inverse variances" if fit.dispersion != 1 else "counts of rows"
         yield (
             f"The weights in {coding.weight} look like sampling weights, which these standard "
-            f"errors and p-values do not suit: they take the weights as {meaning}."
+            f"errors and p-values do not suit: they take the weights as {meaning}. "
+            'Set covariance = "robust".'
         )
+    if FEW_CLUSTERS in fit.doubts:
+        count = f"{fit.clusters} clusters" if fit.clusters else f"{fit.rows} rows"
+        yield f"With only {count}, robust standard errors tend to be too small."
 
 
 def _standard_errors(result: Result) -> Floats:
@@ -250,9 +274,9 @@ def _exp(value: float) -> float:
 
 def _model_remark(result: Result, coding: CodingSettings) -> str:
     parts = [f"Loss {result.loss}, label {result.label}"]
-    if result.classes and not FAMILIES[result.loss].link.score_per_class:
+    if result.classes and not coding.trials and not FAMILIES[result.loss].link.score_per_class:
         parts.append(f"odds of {result.classes[1]!r} against {result.classes[0]!r}")
-    parts += [f"{key} {name}" for key, name in coding.row_terms.items()]
+    parts += [f"{key} {name}" for key, name in coding.roles.items()]
     if result.study and result.study.subset:
         parts.append(f"rows with {result.study.subset}")
     return f"{', '.join(parts)}."

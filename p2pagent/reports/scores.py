@@ -66,10 +66,10 @@ def scores_by_rows(
 
 
 def score_lines(scores: Mapping[str, Sequence[FurtherScore]]) -> list[str]:
-    titles = {"train": "Training rows", "test": "Held-out rows"}
+    titles = {"train": "Training rows", "test": "Held-out rows", "validation": "Validation"}
     return [f"{titles[rows]}: {', '.join(map(str, found))}." for rows, found in scores.items()]
 
 
 def _shares(scores: Sequence[Score]) -> Floats:
-    weights = np.array([score.weight or score.rows for score in scores], float)
+    weights = np.array([score.pairs or score.weight or score.rows for score in scores], float)
     return np.asarray(weights / weights.sum())

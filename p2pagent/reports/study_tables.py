@@ -1,25 +1,33 @@
 """An analysis' tables: as the CSV files beside its result, and as people read a description."""
 
-import contextlib
 from collections.abc import Iterator, Sequence
 
 from p2pagent.data import text_cell
 from p2pagent.data.delimited import csv_bytes
 from p2pagent.errors import InputError
 from p2pagent.reports.coefficients import CoefficientTable
+from p2pagent.reports.joint_tests import JointTest, joint_tests
+from p2pagent.reports.validation import validation_csv
 from p2pagent.results import Result
 from p2pagent.results.schema import SUPPRESSED, DescriptionRow
 
-TABLE_FILES = _DESCRIPTION, _COEFFICIENTS = "description.csv", "coefficients.csv"
+TABLE_FILES = "description.csv", "coefficients.csv", "joint_tests.csv", "validation.csv"
+_DESCRIPTION, _COEFFICIENTS, _JOINT_TESTS, _VALIDATION = TABLE_FILES
 
 
 def table_files(result: Result) -> dict[str, bytes]:
     if result.study and (rows := result.study.description) is not None:
         lines = ([text_cell(c) if isinstance(c, str) else c for _, c in row] for row in rows)
         return {_DESCRIPTION: csv_bytes([DescriptionRow.model_fields]) + csv_bytes(lines)}
-    with contextlib.suppress(InputError):
-        return {_COEFFICIENTS: CoefficientTable(result).csv()}
-    return {}
+    try:
+        files = {_COEFFICIENTS: CoefficientTable(result).csv()}
+    except InputError:
+        return {}
+    if tests := [[text_cell(term), *figures] for term, *figures in joint_tests(result)]:
+        files[_JOINT_TESTS] = csv_bytes([JointTest._fields]) + csv_bytes(tests)
+    if result.study and result.study.validation:
+        files[_VALIDATION] = validation_csv(result.study.validation)
+    return files
 
 
 def first_table(rows: Sequence[DescriptionRow], across: str, by: str | None) -> list[list[str]]:

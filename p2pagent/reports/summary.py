@@ -24,6 +24,7 @@ from p2pagent.results import Result
 from p2pagent.results.schema import SiteTotals
 
 WORST_FIRST = ("failed", "absent", "stopped", "limit", "partial", "agreed", "converged")
+_VALIDATED = "auc", "r2"
 _SOURCES = {
     "kernel": "from the kernel's counters",
     "estimate": "estimated",
@@ -135,12 +136,13 @@ def summarize(
     caveats += _restarts(present)
     codes = {result.exit_code for result in present} | ({3} if absent else set())
     scored = list(totals.values()) or present
+    scores = scores_by_rows(scored, of_all=bool(totals) or (complete and not failed))
     total = _row("total" if complete else "subtotal", present, distances, status, seconds)
     return Summary(
         agents=rows,
         total=replace(total, **_of_rows(scored)),
         metric=next((each.train.metric for each in scored if each.train), "score"),
-        scores=scores_by_rows(scored, of_all=bool(totals) or (complete and not failed)),
+        scores=_with_validation(scores, present),
         byte_source=present[0].wire.source if present else "estimate",
         notes=(*notes, *caveats),
         exit_code=0 if is_whole else min(codes - {0}, default=0),
@@ -148,6 +150,19 @@ def summarize(
         complete=complete,
         caveats=tuple(caveats),
     )
+
+
+def _with_validation(
+    scores: dict[str, list[FurtherScore]], results: Sequence[Result]
+) -> dict[str, list[FurtherScore]]:
+    """Where a validation has the figure of the pooled rows, a mean over sites would mislead."""
+    found = next((r.study.validation for r in results if r.study and r.study.validation), None)
+    if found is None:
+        return scores
+    exact = {rows: [s for s in own if s.mean_over_sites is None] for rows, own in scores.items()}
+    pooled = found.rows[0].figures.items()
+    exact["validation"] = [FurtherScore(n, value, None) for n, value in pooled if n in _VALIDATED]
+    return {rows: own for rows, own in exact.items() if own}
 
 
 def site_totals(results: Sequence[Result]) -> Mapping[str, SiteTotals]:

@@ -31,6 +31,7 @@ class Score(Record):
     log_loss: float | None = None
     auc: float | None = None
     r2: float | None = None
+    pairs: float | None = None  # that a concordance compares
 
     @model_serializer(mode="wrap")
     def _without_unknown(self, serialize: SerializerFunctionWrapHandler) -> dict[str, object]:
@@ -59,6 +60,9 @@ class Inference(Record):
     pearson_dispersion: float | None = None
     doubts: list[str] = []  # why the standard errors may be wrong
     observations: float | None = None  # that the rows count as, by their weights
+    robust: bool = False  # whether the covariance is a sandwich
+    clusters: int | None = None
+    events: int | None = None  # of a Cox model
 
 
 class Sample(Record):
@@ -107,6 +111,36 @@ class DescriptionRow(Record):
     q3: Figure = None
 
 
+class ValidationRow(Record):
+    """A line of validation.csv. An empty `site` means all. One that is left out has a `note`."""
+
+    site: str
+    rows: int | None
+    figures: dict[str, float]
+    note: str = ""
+
+
+class CalibrationPoint(Record):
+    """Some rows' weight, and their means."""
+
+    weight: float = Field(gt=0)
+    predicted: float
+    observed: float
+
+    def __add__(self, other: "CalibrationPoint") -> "CalibrationPoint":
+        share = other.weight / (weight := self.weight + other.weight)
+        predicted = self.predicted + share * (other.predicted - self.predicted)
+        observed = self.observed + share * (other.observed - self.observed)
+        return CalibrationPoint(weight=weight, predicted=predicted, observed=observed)
+
+
+class Validation(Record):
+    method: str
+    is_held_out: bool
+    rows: list[ValidationRow] = Field(min_length=1)  # for all sites, and then for each
+    curves: dict[str, list[CalibrationPoint]] = {}  # by site, as the rows are
+
+
 class StudyRecord(Record):
     """An analysis' place in its study, and the figures that every agent gets."""
 
@@ -118,6 +152,7 @@ class StudyRecord(Record):
     totals: dict[str, SiteTotals] | None = None  # by site; None until they have been told
     description: list[DescriptionRow] | None = None
     by: str | None = None
+    validation: Validation | None = None
 
 
 class Result(Record):

@@ -5,7 +5,7 @@
                 the sites make their offers
                 a description is then done
                 for a model, agree on its columns, hear that all are ready, and train
-            after a training, tell each other the sites' totals
+            after a training, train any folds, validate, and tell each other the sites' totals
     train:  as for any network file, and then meet again
 
 Meetings have the even positions. An agent whose neighbor has gone on without it, as after a
@@ -41,10 +41,12 @@ from p2pagent.results.model import in_order
 from p2pagent.results.schema import SiteTotals
 from p2pagent.study.agreement import Agreement, Offer, agree, refusal_among
 from p2pagent.study.description import Description, describe
+from p2pagent.study.folds import Fitted, has_optimum
 from p2pagent.study.ledger import Holdings, Ledger, digest_of
 from p2pagent.study.site import NO_ROWS, SiteDescription, SiteModel, too_few_rows
 from p2pagent.study.site_table import SiteTable
 from p2pagent.study.storage import Storage
+from p2pagent.study.validation import validate
 
 T = TypeVar("T")
 
@@ -61,6 +63,16 @@ class _Training:
     agent: Agent
     recorder: Recorder
     events: list[Event]
+    shard: Shard
+    left_out: str | None = None  # the site that a fold is without
+
+    @property
+    def key(self) -> str:
+        return _key(self.analysis.name, self.left_out)
+
+
+def _key(analysis: str, left_out: str | None) -> str:
+    return analysis if left_out is None else f"{analysis} without {left_out}".strip()
 
 
 class StudyAgent(JobSequence):
@@ -83,6 +95,7 @@ class StudyAgent(JobSequence):
         rows = table and (table.digest, min_count)
         self._ledger = Ledger(self._analyses, name, rows, storage, wire)
         self._training: _Training | None = None
+        self._fitted: dict[str, Fitted] = {}  # the models to validate, by analysis
         self._fault: InputError | None = None  # of this site, in the current analysis
         self._linked: set[str] = set()
         self._censuses, self._now = 0, 0.0
@@ -108,15 +121,18 @@ class StudyAgent(JobSequence):
     async def _agenda(self, comm: Communicator) -> bytes:
         ledger = self._ledger
         census = await comm.all_reduce(
-            RecordSum(Holdings, Holdings, self._stamped, Holdings.join), ledger.census()
+            RecordSum(Holdings, Holdings, self._stamped, Holdings.join), self._holdings()
         )
         ledger.keep_only(census)
         for analysis in self._analyses:
             name, run = analysis.name, digest_of(census.meeting, analysis.name)
             if name in census.finished:
                 if name in census.without_totals:
+                    if fold := await self._next_fold(comm, name, census):
+                        return fold.encode()
                     await self._tell_totals(comm, name)
                 continue
+            self._fitted.pop(name, None)
             ledger.work_on(name, self._now)
             self._training = self._fault = None
             if name in census.given_up:
@@ -129,9 +145,25 @@ class StudyAgent(JobSequence):
         await self._gather_causes(comm, None)  # Now all have stored everything.
         return LAST + ledger.digest.encode()
 
+    def _holdings(self) -> Holdings:
+        held = self._ledger.census()
+        folds = {_key(n, s): run for n, of in self._fitted.items() for s, run in of.folds.items()}
+        validated = (each.name for each in self._analyses if each.network.model.validation)
+        results = self._ledger.results
+        forgotten = [
+            name
+            for name in validated
+            if name in held.finished and has_optimum(results[name]) and name not in self._fitted
+        ]
+        return held.model_copy(update={"finished": held.finished | folds, "forgotten": forgotten})
+
     def _stamped(self, census: Holdings) -> Holdings:
+        """At the root. A model that is yet to be validated is fitted again if need be."""
         self._censuses += 1
-        return census.model_copy(update={"meeting": digest_of(self._incarnation, self._censuses)})
+        again = {*census.forgotten} & {*census.without_totals}
+        finished = {name: each for name, each in census.finished.items() if name not in again}
+        meeting = digest_of(self._incarnation, self._censuses)
+        return census.model_copy(update={"finished": finished, "meeting": meeting})
 
     def _accepts(self, decision: bytes) -> bool:
         is_ready = self._training is not None and decision == self._training.run.encode()
@@ -165,17 +197,44 @@ class StudyAgent(JobSequence):
             self._fail(analysis, run, failure, agreement.doubts)
         return not failure
 
+    async def _next_fold(self, comm: Communicator, name: str, census: Holdings) -> str | None:
+        """Returns its run, if there is one for which all are ready."""
+        if (fitted := self._fitted.get(name)) is None:
+            return None
+        analysis = fitted.analysis
+        for left_out in fitted.sites_to_leave_out:
+            key, self._fault = _key(name, left_out), None
+            if key in census.finished:
+                continue
+            run, failure = digest_of(census.meeting, key), "it was cut short again and again"
+            if key not in census.given_up:
+                site = SiteModel(analysis, self._table, self._min_count) if self._table else None
+                fold = analysis, fitted.without(left_out), run, site, left_out
+                self._training = self._attempt(partial(self._ready, *fold))
+                if not (failure := await self._gather_causes(comm, self._cause) or ""):
+                    return run
+            self._training, fitted.folds[left_out] = None, run
+            if left_out == self.name:
+                fitted.scored = f"the fit without it failed ({failure})"
+        return None
+
     def _offers(self, site: SiteDescription | SiteModel | None) -> _Offers | None:
         if site is None:
             return None
         return {self.name: self._attempt(site.offer) or Offer(refusal=self._cause)}
 
     def _ready(
-        self, analysis: Analysis, agreement: Agreement, run: str, site: SiteModel | None
+        self,
+        analysis: Analysis,
+        agreement: Agreement,
+        run: str,
+        site: SiteModel | None,
+        left_out: str | None = None,
     ) -> _Training:
+        """A fold has no checkpoints."""
         network, name = agreement.network(analysis), self.name
         shard = site.shard(agreement, network) if site else Shard(NO_ROWS)
-        snapshot = self._storage.resume(analysis.name, network, shard.train)
+        snapshot = None if left_out else self._storage.resume(analysis.name, network, shard.train)
         place = network, name, shard.train, self._incarnation
         agent = agent_class(network, name)(*place, snapshot, bytes.fromhex(run))
         if self._min_count is not None and len(shard.train.targets):
@@ -185,7 +244,8 @@ class StudyAgent(JobSequence):
                 raise too_few_rows(error) from None
         recorder = Recorder(network, shard, agent, resumed=snapshot is not None)
         events = list(rows_events(network, shard, agent.task.size, self._min_count))
-        return _Training(analysis, agreement, run, agent, recorder, events)
+        events = [Event("fold", f"fitting without {left_out}")] if left_out else events
+        return _Training(analysis, agreement, run, agent, recorder, events, shard, left_out)
 
     def _attempt(self, work: Callable[[], T]) -> T | None:
         try:
@@ -219,7 +279,14 @@ class StudyAgent(JobSequence):
         totals = await comm.all_reduce(RecordSum(_Totals, _Totals, lambda each: each), own)
         assert result.study is not None
         told = {site: totals[site] for site in sorted(totals) if site not in result.missing}
-        study = result.study.model_copy(update={"totals": told})
+        keys: dict[str, object] = {"totals": told}
+        if fitted := self._fitted.get(name):
+            model = fitted.agreement.network(fitted.analysis).model
+            keys["validation"], doubts = await validate(comm, model, self.name, fitted.scored)
+            keys["doubts"] = list(dict.fromkeys([*result.study.doubts, *doubts]))
+            for doubt in doubts:
+                self._ledger.report(name, Event("doubt", doubt, warning=True))
+        study = result.study.model_copy(update=keys)
         self._ledger.update(name, result.model_copy(update={"study": study}))
 
     # From one job to the next
@@ -249,8 +316,9 @@ class StudyAgent(JobSequence):
             assert training is not None
             if not self._has_trained(training, now, output) and ahead <= self.position:
                 return None
-            self._storage.checkpoint(training.agent, None)
-            self._ledger.attempts[training.analysis.name] += 1
+            if not training.left_out:
+                self._storage.checkpoint(training.agent, None)
+            self._ledger.attempts[training.key] += 1
             self._training = None
         elif job.outcome is None:
             if ahead <= self.position:
@@ -272,17 +340,35 @@ class StudyAgent(JobSequence):
         training.recorder.observe(now - self._start, output, ledger.sent_ip_bytes)
         if agent.outcome is not None:
             self._record(training, training.recorder.result(self._ledger.no_traffic))
-        elif output.stepped:
+        elif output.stepped and not training.left_out:
             self._storage.checkpoint(agent, now)
         return agent.outcome is not None
 
     def _record(self, training: _Training, result: Result) -> None:
         analysis, agreement = training.analysis, training.agreement
+        if training.left_out:
+            return self._record_fold(training, training.left_out, result)
+        if analysis.network.model.validation and has_optimum(result):
+            self._fitted[analysis.name] = fitted = Fitted(analysis, agreement, result)
+            if self._table and self.name not in agreement.idle:
+                fitted.scored = "no other site has rows to fit the model on"
+                if analysis.network.model.validation == "pooled":
+                    fitted.score(result, training.shard, self._min_count)
         keys = {"run": training.run, "simulated": result.wire.source == "simulated"}
         result = result.model_copy(update=keys | {"design": agreement.design(analysis)})
         if result.design and result.features and analysis.network.model.spec:
             result = in_order(result, agreement.matrix(analysis).features)
-        self._ledger.record(analysis.name, result, agreement.doubts)
+        return self._ledger.record(analysis.name, result, agreement.doubts)
+
+    def _record_fold(self, training: _Training, left_out: str, result: Result) -> None:
+        fitted = self._fitted[training.analysis.name]
+        fitted.folds[left_out] = digest_of(training.run, result.digest)
+        if left_out == self.name and self._table:
+            fitted.scored = fitted.fault_of(result)
+            if not fitted.scored:
+                site = SiteModel(fitted.analysis, self._table, self._min_count)
+                network = fitted.agreement.network(fitted.analysis)
+                fitted.score(result, site.shard(fitted.agreement, network), self._min_count)
 
     def _close(self, now: float) -> None:
         job = self.job

@@ -31,6 +31,7 @@ class Offer(Shared):
     columns: list[str] = []  # its features, where no formula names them
     levels: dict[str, list[Level]] = {}  # of each category
     classes: list[Level] = []
+    lacks_events: bool = False
 
 
 class Agreement(Shared):
@@ -45,23 +46,17 @@ class Agreement(Shared):
     doubts: list[str] = []
 
     def matrix(self, analysis: Analysis) -> ModelMatrix:
-        intercept = analysis.network.model.intercept
+        intercept = analysis.network.model.has_baseline
         formula = _formula(analysis, self.columns)
         # Without a formula, a category has a reference level whether or not there is an intercept.
         has_reference = intercept or not analysis.network.data.formula
         return ModelMatrix(formula, self.levels, self.knots, intercept=has_reference)
 
     def design(self, analysis: Analysis) -> Design | None:
-        keys = {
-            "formula": analysis.network.data.formula,
-            "levels": self.levels,
-            "knots": self.knots,
-        }
-        return (
-            Design.model_validate(keys | {"intercept": analysis.network.model.intercept})
-            if keys["formula"]
-            else None
-        )
+        if (formula := analysis.network.data.formula) is None:
+            return None
+        keys = {"formula": formula, "levels": self.levels, "knots": self.knots}
+        return Design.model_validate(keys | {"intercept": analysis.network.model.has_baseline})
 
     def network(self, analysis: Analysis) -> Network:
         """The network file that `init` would have written. An idle site is a relay there."""
@@ -111,6 +106,10 @@ def agree(analysis: Analysis, offers: Mapping[str, Offer]) -> Agreement:
 def _agreed(analysis: Analysis, offers: Mapping[str, Offer]) -> Agreement:
     if not offers:
         raise InputError("no site has a row in the subset that is free of gaps; widen the analysis")
+    if all(offer.lacks_events for offer in offers.values()):
+        raise InputError(
+            "no site has an event in these rows; check the event, or widen the analysis"
+        )
     if not all(offer.summary for offer in offers.values()):
         if any(offer.summary for offer in offers.values()):
             raise InputError("only some sites' tables have named columns; save all in one format")
@@ -174,6 +173,8 @@ def _classes(analysis: Analysis, offers: Mapping[str, Offer]) -> list[Label]:
     model = analysis.network.model
     if not (model.spec and model.lacks_classes):
         return []
+    if analysis.network.data.trials:
+        return [0, 1]
     classes = agreed_levels([offer.classes for offer in offers.values()])
     if len(classes) == 1:
         raise InputError(f"the response is {quoted(classes[0])} in every row; widen the analysis")

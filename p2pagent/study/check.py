@@ -88,6 +88,21 @@ def _findings(
         shard = site.shard(alone, network)
     yield from _of_training(network, name, shard, min_count)
     yield "sends", "at the end, how many rows it used and dropped, and the model's scores on them"
+    yield from _of_validation(analysis.network, least, min_count)
+
+
+def _of_validation(network: Network, least: int, min_count: int | None) -> Iterator[_Line]:
+    model = network.model
+    if model.validation == "leave-one-site-out":
+        yield "sends", "the same sums again, for a fit without each other site"
+    if model.validation:
+        runs = f"the means of runs of {least} or more of its rows' predictions and outcomes"
+        yield "sends", f"for the validation, its scores, sums for the calibration, and {runs}"
+    if model.validation and model.loss == "logistic":
+        cells = (
+            f"{min_count} or more rows" if min_count else "a single row, unless --min-count is set"
+        )
+        yield "sends", f"a histogram of its predictions, without outcomes; a cell may hold {cells}"
 
 
 def _of_summary(name: str, offer: Offer, least: int) -> Iterator[_Line]:

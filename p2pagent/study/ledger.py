@@ -26,6 +26,7 @@ class Holdings(Shared):
     finished: dict[str, str] = {}  # a hash of each result that all of these agents hold
     without_totals: list[str] = []
     given_up: list[str] = []  # Training has been cut short too often.
+    forgotten: list[str] = []  # An agent has restarted, and cannot validate these any more.
     meeting: str = ""  # from the root: an id that no other census has had
 
     def join(self, other: "Holdings") -> "Holdings":
@@ -33,6 +34,7 @@ class Holdings(Shared):
             finished=dict(self.finished.items() & other.finished.items()),
             without_totals=sorted({*self.without_totals, *other.without_totals}),
             given_up=sorted({*self.given_up, *other.given_up}),
+            forgotten=sorted({*self.forgotten, *other.forgotten}),
         )
 
 
@@ -82,7 +84,13 @@ class Ledger:
     @property
     def is_complete(self) -> bool:
         results = [self.results.get(name) for name in self._analyses]
-        return all(each is not None and each.status in COMPLETE for each in results)
+        are_complete = all(each is not None and each.status in COMPLETE for each in results)
+        return are_complete and not any(map(self._lacks_validation, self.results))
+
+    def _lacks_validation(self, name: str) -> bool:
+        result, model = self.results[name], self._analyses[name].network.model
+        is_validated = result.study is not None and result.study.validation is not None
+        return model.validation is not None and result.status in COMPLETE and not is_validated
 
     @property
     def digest(self) -> str:
@@ -177,6 +185,10 @@ class Ledger:
         for name in self._analyses:
             if name not in self.results:
                 self.record(name, self.without_model(name, ending, None, now), totals={})
+            elif self._lacks_validation(name) and ending.status not in COMPLETE:
+                reason = f"the model is fitted, but not validated: {ending.reason}"
+                keys = {"status": ending.status, "exit_code": ending.exit_code, "reason": reason}
+                self.update(name, self.results[name].model_copy(update=keys))
             elif name == self.current:
                 self.update(name, self.results[name])
 

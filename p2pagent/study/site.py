@@ -6,6 +6,7 @@ Everything here raises InputError. That of a `SiteError` has a cause that the ot
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +16,12 @@ from p2pagent.config.analyses import Analysis
 from p2pagent.config.expressions import Expression
 from p2pagent.config.formula import Factor, Formula
 from p2pagent.config.names import name_key
+from p2pagent.config.network import NO_SITE_EFFECT
 from p2pagent.data import MemoryBudget, Shard, Table, load_shard
 from p2pagent.data.coding import Coding
 from p2pagent.data.evaluation import evaluate, tested_levels
 from p2pagent.data.frame import TextColumn
+from p2pagent.data.responses import events_of, groups_of, successes_and_trials, times_of
 from p2pagent.data.shards import coded_shard, hold_out
 from p2pagent.data.site_description import Describer, Groups, Levels, personal_kind, stray_words
 from p2pagent.data.small_cells import is_small
@@ -139,7 +142,7 @@ class SiteModel(_SiteAnalysis):
         data = self._data
         if formula := data.parsed_formula:
             return formula
-        taken = set(map(name_key, [data.label, *data.row_terms.values()]))
+        taken = set(map(name_key, [data.label, *data.roles.values()]))
         names = data.features or self._table.names(self._analysis, self.variables)
         return Formula.of_columns(data.label, (n for n in names if name_key(n) not in taken))
 
@@ -151,7 +154,7 @@ class SiteModel(_SiteAnalysis):
         """The rows of the subset that the model can take, and how many others that has."""
         formula, data = self._formula, self._data
         rows, dropped = self._in_subset(variables)
-        needed = [*formula.response.columns, *data.row_terms.values()]
+        needed = [*formula.outcome_columns, *data.roles.values()]
         kept = np.ones(len(rows), bool)
         for name in dict.fromkeys([*needed, *formula.predictors]):
             gaps = gaps_in(evaluate(Expression.column(name), rows, strict=False))
@@ -160,6 +163,8 @@ class SiteModel(_SiteAnalysis):
             kept &= ~gaps | (data.missing == "mean" and name not in needed)
         if data.weight:
             kept &= rows.numbers(evaluate(Expression.column(data.weight), rows, strict=False)) != 0
+        if data.trials:
+            kept[kept] = successes_and_trials(formula.response, data.trials, rows.take(kept))[1] > 0
         for name in (n for n in dict.fromkeys(needed + formula.predictors) if n):
             if name_key(name) in rows.derived:  # A value that is undefined is no gap.
                 evaluate(Expression.column(name), rows)
@@ -171,6 +176,10 @@ class SiteModel(_SiteAnalysis):
         formula, (rows, dropped) = self._formula, self._used
         if not len(rows):
             return Offer(summary=SiteSummary(rows=0, dropped=dropped))
+        targets, _ = self._responses(rows)
+        is_left_out = self._analysis.network.model.validation == "leave-one-site-out"
+        if is_left_out and any(map(rows.is_site, formula.predictors)):
+            raise SiteError(NO_SITE_EFFECT, NO_SITE_EFFECT)
         levels = {
             each.name: found
             for each in formula.factors
@@ -179,7 +188,11 @@ class SiteModel(_SiteAnalysis):
         named: dict[str, Expression | None] = {}
         if len(formula.factors) <= MAX_TERMS:
             columns = dict.fromkeys([*formula.response.columns, *formula.predictors])
-            named = {name: Expression.column(name) for name in columns if not rows.is_site(name)}
+            secret = set(map(name_key, formula.time.columns if formula.time else ()))
+            told = (
+                name for name in columns if not (rows.is_site(name) or name_key(name) in secret)
+            )
+            named = {name: Expression.column(name) for name in told}
             named |= {
                 each.values.text: each.values for each in formula.factors if each.knots is not None
             }
@@ -188,6 +201,7 @@ class SiteModel(_SiteAnalysis):
             columns=[] if self._data.formula else [each.name for each in formula.factors],
             levels=levels,
             classes=self._classes(rows),
+            lacks_events=formula.time is not None and targets is not None and not targets.any(),
         )
 
     def _offer_of_a_matrix(self) -> Offer:
@@ -225,7 +239,7 @@ class SiteModel(_SiteAnalysis):
 
     def _classes(self, rows: Variables) -> list[Level]:
         model, response = self._analysis.network.model, self._formula.response
-        if not (model.spec and model.lacks_classes):
+        if self._data.trials or not (model.spec and model.lacks_classes):
             return []
         column, most = evaluate(response, rows), model.spec.class_counts[-1]
         values = column.values if isinstance(column, TextColumn) else np.unique(column)
@@ -255,10 +269,10 @@ class SiteModel(_SiteAnalysis):
         """`network` is the agreement's."""
         name = self._table.name
         budget = MemoryBudget(network, [name])
+        if name in agreement.idle:
+            return Shard(NO_ROWS, dropped=0 if self._table.is_a_matrix else self._used[1])
         if self._table.is_a_matrix:
             return load_shard(network, name, budget)
-        if name in agreement.idle:
-            return Shard(NO_ROWS, dropped=self._used[1])
         shard = self._coded(agreement, network, *self._used)
         if (test := self._table.test_variables(self._analysis)) is None:
             shard = hold_out(network, self.variables.origin, shard)
@@ -272,12 +286,33 @@ class SiteModel(_SiteAnalysis):
     ) -> Shard:
         frame = agreement.matrix(self._analysis).frame(rows, network.data)
         response: Column = evaluate(self._formula.response, rows)
-        if network.model.classes is None:
-            frame = replace(frame, targets=rows.numbers(response))
+        targets, vectors = self._responses(rows)
+        if targets is not None or network.model.classes is None:
+            frame = replace(frame, targets=rows.numbers(response) if targets is None else targets)
         else:
             frame = replace(frame, labels=as_texts(self._formula.response.text, response))
         shard = coded_shard(network, rows.origin, frame)
-        return replace(shard, dropped=shard.dropped + dropped)
+        if (trials := vectors.get("trials")) is not None:
+            vectors["weights"] = trials * (
+                1 if shard.train.weights is None else shard.train.weights
+            )
+        return replace(
+            shard, train=replace(shard.train, **vectors), dropped=shard.dropped + dropped
+        )
+
+    def _responses(self, rows: Variables) -> tuple[Floats | None, dict[str, Any]]:
+        """The targets, unless they are a plain label; and the `Table`'s further vectors."""
+        formula, data = self._formula, self._data
+        clusters = [Expression.column(data.cluster)] if data.cluster else []
+        vectors: dict[str, Any] = {"clusters": groups_of(clusters, rows)}
+        if formula.time:
+            vectors |= {"times": times_of(formula.time, rows)}
+            vectors |= {"strata": groups_of(formula.strata, rows)}
+            return events_of(formula.response, rows), vectors
+        if data.trials:
+            successes, trials = successes_and_trials(formula.response, data.trials, rows)
+            return successes / trials, vectors | {"trials": trials}
+        return None, vectors
 
 
 def too_few_rows(error: Exception) -> SiteError:

@@ -81,6 +81,7 @@ class SiteTable:
         data, names = analysis.network.data, self._sources(analysis)
         keys, listed = names and set(map(name_key, names)), _listed(analysis)
         unused = {"formula", "subset", "features", "weight", "offset", "exposure", "missing"}
+        unused |= {"trials", "cluster"}
         how = data.model_dump(exclude=unused | (set() if self._given is not None else {"label"}))
         manner = how, listed, None if keys else self._ignored(analysis)
         last_manner, last_keys, variables = self._last or (None, None, None)
@@ -119,6 +120,7 @@ class SiteTable:
         data = analysis.network.data
         uses = filter(None, [*self._derived.values(), data.subset_expression])
         needed = {name_key(name) for each in uses for name in each.columns}
+        needed |= set(map(name_key, data.roles.values()))
         needed.add(name_key(analysis.description.by or "") if analysis.description else "")
         return [name for name in data.ignore if name_key(name) not in needed]
 

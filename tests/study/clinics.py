@@ -48,6 +48,19 @@ def clinics(rows=120):
     return {site: clinic(seed, rows) for seed, site in enumerate(SITES)}
 
 
+def followed_up(*, ties=True, seed=0):
+    """With a time to death in whole or exact months, and families of three."""
+    tables = {}
+    for at, site in enumerate(SITES, seed):
+        table, random = clinic(at), np.random.default_rng([at, 1])
+        hazards = np.exp(0.04 * (table.age - 55) + 0.5 * (table.smoker == "yes") + 0.3 * at)
+        death, loss = random.exponential(20 / hazards), random.uniform(1, 40, len(table))
+        months, family = np.minimum(death, loss), [f"f{row // 3}" for row in table.index]
+        months = months.round() if ties else months
+        tables[site] = table.assign(months=months, died=(death < loss) * 1, family=family)
+    return tables
+
+
 def keys_of(sites=SITES, agents=None, **sections):
     """A star around the relay `hub`."""
     listing = {"hub": {"address": "127.0.0.1:0", "relay": True}}
@@ -76,10 +89,10 @@ def pooled(tables):
     return pd.concat([table.assign(site=site) for site, table in tables.items()], ignore_index=True)
 
 
-def fit(formula, rows, loss="squared", **options):
+def fit(formula, rows, loss="squared", how=None, **options):
     rows = rows.assign(relapse=(rows.relapse == "yes") * 1)
     formula = re.sub(r"\b(log|sqrt)\(", r"np.\1(", formula)
-    return smf.glm(formula, rows, family=FAMILIES[loss](), **options).fit(tol=1e-13)
+    return smf.glm(formula, rows, family=FAMILIES[loss](), **options).fit(tol=1e-13, **(how or {}))
 
 
 def term(name):
@@ -90,17 +103,22 @@ def term(name):
 
 
 def assert_equal(result, fitted):
-    assert result.status == "converged", result.reason
-    names, estimates = list(result.features), list(result.weights)
-    if "Intercept" in fitted.params:
-        names, estimates = [*names, "Intercept"], [*estimates, result.intercept]
-    errors = np.sqrt(np.diag(result.inference.covariance))
-    places = {frozenset(name.replace(" ", "").split(":")): at for at, name in enumerate(names)}
-    assert places.keys() == set(map(term, fitted.params.index))
-    order = [places[term(name)] for name in fitted.params.index]
-    assert np.array(estimates)[order] == pytest.approx(fitted.params.values, rel=1e-6, abs=1e-7)
-    assert errors[order] == pytest.approx(fitted.bse.values, rel=1e-6)
+    assert_agrees(result, fitted.params, fitted.bse)
     assert result.inference.rows == fitted.nobs
+
+
+def assert_agrees(result, estimates, errors, status="converged"):
+    """With two series by term."""
+    assert result.status == status, result.reason
+    names, found = list(result.features), list(result.weights)
+    if "Intercept" in estimates:
+        names, found = [*names, "Intercept"], [*found, result.intercept]
+    found_errors = np.sqrt(np.diag(result.inference.covariance))
+    places = {frozenset(name.replace(" ", "").split(":")): at for at, name in enumerate(names)}
+    assert places.keys() == set(map(term, estimates.index))
+    order = [places[term(name)] for name in estimates.index]
+    assert np.array(found)[order] == pytest.approx(estimates.values, rel=1e-6, abs=1e-7)
+    assert found_errors[order] == pytest.approx(errors.values, rel=1e-6)
 
 
 def described(result):

@@ -6,7 +6,20 @@ from p2pagent.config import parse_network
 from p2pagent.simulation import Conditions, Crash
 from p2pagent.simulation.study import StudySimulation
 from p2pagent.study.agent import StudyAgent
-from tests.study.clinics import SITES, assert_equal, clinics, fit, keys_of, pooled, simulated
+from tests.study.clinics import (
+    SITES,
+    assert_agrees,
+    assert_equal,
+    clinics,
+    fit,
+    followed_up,
+    keys_of,
+    pooled,
+    simulated,
+)
+from tests.study.test_errors import sandwich
+from tests.study.test_survival import phreg
+from tests.study.test_validation import assert_validates, figures_of, left_out
 from tests.study_trials import run_trial
 
 TABLES = clinics()
@@ -133,6 +146,39 @@ def test_a_training_that_is_always_cut_short_fails_and_the_rest_go_on(monkeypatc
     analyses = Watched().results["hub"].analyses
     assert "cut short again and again" in analyses["first"].reason
     assert analyses["second"].status == "converged"
+
+
+SURVIVAL = "Surv(months, died) ~ age + stage"
+PUBLISHED = {
+    "overview": ANALYSES["overview"],
+    "survival": {"formula": SURVIVAL, "standard_errors": True},
+    "visits": {"formula": "visits ~ age", "loss": "poisson", "cluster": "family"},
+    "relapse": {"formula": "relapse ~ age", "l2": 0, "validation": "leave-one-site-out"},
+}
+
+
+def test_without_a_lost_site_the_published_models_are_those_of_the_others():
+    tables = followed_up()
+    lost_at = Watched(tables, PUBLISHED).when("overview: converged") + 0.001
+    study = Watched(tables, PUBLISHED, outages=(Crash("west", lost_at),))
+    analyses, rows = study.results["hub"].analyses, pooled(tables).query("site != 'west'")
+    assert_agrees(analyses["survival"], *phreg(rows, "age + stage")[1:], status="partial")
+    fitted = fit("visits ~ age", rows, "poisson", sandwich(rows, is_clustered=True))
+    assert_agrees(analyses["visits"], fitted.params, fitted.bse, status="partial")
+    chances = left_out("relapse ~ age", rows, "logistic")
+    assert_validates(figures_of(analyses["relapse"]), rows, chances)
+    assert study.simulator.clock.now < 65
+
+
+def test_a_model_that_is_stopped_before_its_validation_is_not_complete():
+    tables, analyses = followed_up(), {"relapse": PUBLISHED["relapse"]}
+    halted_at = Watched(tables, analyses).when("relapse: fitting without south")
+    stopped = Watched(tables, analyses, horizon=halted_at)
+    result = stopped.results["north"]
+    assert (result.status, result.exit_code) == ("stopped", 3)
+    assert "fitted, but not validated" in result.reason
+    again = Watched(tables, analyses, earlier=stopped, seed=1).results["north"]
+    assert (again.status, again.study.validation.rows[0].rows) == ("converged", 360)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -26,7 +26,7 @@ class DataFaults:
 
     def __init__(self, network: Network, task: Task) -> None:
         self._network, self._task, model = network, task, network.model
-        self._counts = model.loss == "poisson"
+        self._counts = model.has_counts or model.is_survival
         self._outcomes = len(model.classes or ()) or 2  # A count is zero, or above.
         may_separate = model.spec and not network.l2 and (model.classes or self._counts)
         groups = level_columns(Coding.of(network), task.keys).values() if may_separate else ()
@@ -43,14 +43,15 @@ class DataFaults:
 
     def _has_raw_offset(self, task: SiteTask) -> bool:
         offsets = task.table.offsets
-        if offsets is None or not (self._counts and self._network.data.offset):
+        if offsets is None or not (self._network.model.has_counts and self._network.data.offset):
             return False
         return bool(offsets.max() > _MOST_LOGARITHM or np.ptp(offsets) > _WIDEST_LOGARITHMS)
 
     def _seen(self, task: SiteTask, group: list[int]) -> Booleans:
         targets, seen = task.table.targets, np.zeros((len(group), self._outcomes), bool)
         levels = task.values_in(group[1:]) @ np.arange(1.0, len(group))
-        seen[levels.astype(int), (targets > 0 if self._counts else targets).astype(int)] = True
+        for outcomes in [targets > 0] if self._counts else [np.floor(targets), np.ceil(targets)]:
+            seen[levels.astype(int), outcomes.astype(int)] = True  # A share has both.
         return seen
 
     def explain(self, diagnosis: Diagnosis, flags: int) -> Diagnosis:
@@ -61,7 +62,7 @@ class DataFaults:
         seen = np.array(bits, bool).reshape(-1, self._outcomes)
         is_faulty = seen.any(axis=1) & ~(seen[:, 1] if self._counts else seen.all(axis=1))
         faulty = [self._levels[at] for at in np.flatnonzero(is_faulty)]
-        if not self._network.model.intercept:  # Then a reference level has no weight.
+        if not self._network.model.has_baseline:  # Then a reference level has no weight.
             faulty = [level for level in faulty if level < len(self._task.keys)]
         if not faulty:
             return diagnosis

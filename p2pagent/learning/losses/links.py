@@ -37,6 +37,12 @@ class LogLink(IdentityLink):
             return np.exp(scores[:, 0])
 
 
+class HazardLink(IdentityLink):
+    """It predicts the score, which is the logarithm of the relative hazard."""
+
+    ratio: str | None = "hazard ratio"
+
+
 class LogitLink:
     """The logit link, with a score for each class or with the second class's lead on the first."""
 

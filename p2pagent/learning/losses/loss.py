@@ -77,10 +77,16 @@ class Classes(Protocol):
         """The classes with no row, as bits. For counts, 1 if none is above zero."""
 
 
-class _OneOutput(ABC):
+class OneOutput:
     outputs = 1
-    is_shift_invariant = False
     contrast_error = 0.0
+
+    def coefficients(self, weights: Floats) -> Floats:
+        return np.asarray(weights[0])
+
+
+class _ScalarLoss(OneOutput, ABC):
+    is_shift_invariant = False
 
     @abstractmethod
     def traces(self, scores: Floats) -> Floats: ...
@@ -91,11 +97,8 @@ class _OneOutput(ABC):
     def hessian_column(self, scores: Floats, output: int) -> Floats:
         return self.traces(scores)[:, None]
 
-    def coefficients(self, weights: Floats) -> Floats:
-        return np.asarray(weights[0])
 
-
-class Squared(_OneOutput):
+class Squared(_ScalarLoss):
     """½ (score − target)²."""
 
     max_curvature = 1.0
@@ -120,7 +123,7 @@ class Squared(_OneOutput):
         return np.ones(len(scores))
 
 
-class Logistic(_OneOutput):
+class Logistic(_ScalarLoss):
     """log(1 + exp(−b × score)), where b is −1 for the first class and 1 for the second."""
 
     max_curvature = 0.25
@@ -149,7 +152,28 @@ class Logistic(_OneOutput):
         return np.asarray(odds / (1 + odds) ** 2)
 
 
-class Poisson(_OneOutput):
+class Binomial(Logistic):
+    """log(1 + exp(score)) − target × score, where a target is a share of successes, rounded."""
+
+    def evaluate(self, scores: Floats, targets: Floats) -> tuple[Floats, Floats]:
+        odds, is_high = np.exp(-abs(scores)), scores > 0
+        misses = np.where(is_high, 1 - targets[:, None], targets[:, None])
+        slopes = np.where(is_high, 1, -1) * (misses - odds / (1 + odds))
+        return (np.log1p(odds) + misses * abs(scores))[:, 0], slopes
+
+    def precise_slopes(self, scores: DoubleDouble, targets: Floats) -> tuple[DoubleDouble, Floats]:
+        slopes, is_share = self.evaluate(scores.high, targets)[1], targets[:, None] % 1 > 0
+        errors = 12 * ROUNDOFF * (abs(slopes) + is_share) + 1e-300
+        return DoubleDouble.of(slopes, errors), scores.high_error[:, 0]
+
+    def margins(self, scores: Floats, targets: Floats) -> Floats:
+        return np.where(targets[:, None] % 1 > 0, -abs(scores), super().margins(scores, targets))
+
+    def absent(self, targets: Floats) -> int:
+        return int(targets.min() == 1) | int(targets.max() == 0) << 1
+
+
+class Poisson(_ScalarLoss):
     """exp(score) − target × score.
 
     Past _HIGHEST_SCORE it goes on as a parabola, so that a wild step overflows nothing. No proof

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from p2pagent.arrays import Floats, Rows, dense_blocks
-from p2pagent.learning.losses.rows import RowLoss
+from p2pagent.learning.losses.likelihoods import Goodness
+from p2pagent.learning.losses.site_loss import Responses
 from p2pagent.limits import LARGEST
 
 OVERDISPERSION, SAMPLING_WEIGHTS = "overdispersion", "sampling weights"
+FEW_CLUSTERS, FEWEST_CLUSTERS = "few clusters", 30
 
 _MOST_DISPERSION = 1.5  # There, the errors are too small by a fifth.
 _CHANCE = 3  # standard deviations of the dispersion of true Poisson counts
@@ -23,39 +25,38 @@ class AssumptionSums(NamedTuple):
     """Sums over the rows of one site or several. r is a row's Pearson residual, w its weight."""
 
     pearson: float = 0.0  # Σ w r²
-    poisson_mean: float = 0.0  # of that sum, if the counts are Poisson's
-    poisson_variance: float = 0.0
+    counts: float = 0.0  # how many there are, which is that sum's mean if the model holds
+    count_variance: float = 0.0  # its variance then
     weight: float = 0.0  # Σ w
     squared_weight: float = 0.0  # Σ w²
     weighted_pearson: float = 0.0  # Σ w² r²
     doubtful_sites: float = 0.0  # whose weights look like neither counts nor exposures
 
     @classmethod
-    def of(
-        cls, loss: str, rows: Rows, row_loss: RowLoss, scores: Floats, squares: Floats
-    ) -> "AssumptionSums":
-        """`squares` are the rows' r²."""
-        ones, targets = np.ones(len(scores)), row_loss.targets
-        weights = ones if row_loss.weights is None else row_loss.weights
-        are_rates = loss == "poisson" and bool((targets % 1).any())
+    def of(cls, rows: Rows, responses: Responses, goodness: Goodness) -> "AssumptionSums":
+        targets, weights, squares = responses.targets, responses.row_weights, goodness.squares
+        repeats, variances = weights, goodness.variances  # A count's weight repeats its row.
+        if responses.trials is not None:
+            repeats = weights / responses.trials
+        elif variances is not None and (targets % 1).any():  # A rate's weight is its exposure.
+            repeats, variances = np.ones(len(targets)), variances * weights
         mean = variance = 0.0
-        if loss == "poisson":  # A rate's weight is its exposure, and a count's repeats the row.
-            repeats = ones if are_rates else weights
-            means = np.maximum(np.exp(scores) * weights / repeats, _LEAST_MEAN)
-            mean, variance = repeats.sum(), float(repeats**2 @ (2 + 1 / means))
-        is_doubtful = not (are_rates or _are_counts(rows, targets, weights))
+        if variances is not None:
+            mean = repeats.sum()
+            variance = float(repeats**2 @ (2 + 1 / np.maximum(variances, _LEAST_MEAN)))
+        is_doubtful = not _are_counts(rows, targets, repeats)
         of_weights = weights.sum(), weights @ weights, weights**2 @ squares
         sums = np.array([weights @ squares, mean, variance, *of_weights, is_doubtful])
         return cls(*np.fmin(sums, LARGEST / 2**20).tolist())
 
-    def doubts(self, loss: str, rows: int, dispersion: float) -> list[str]:
-        """Why the standard errors may be wrong. `dispersion` is Pearson's."""
+    def doubts(self, rows: int, dispersion: float, *, weights_repeat_rows: bool) -> list[str]:
+        """Why the model's own standard errors may be wrong. `dispersion` is Pearson's."""
         doubts = []
-        if self.poisson_mean:
-            most = 1 + _CHANCE * math.sqrt(self.poisson_variance) / self.poisson_mean
-            if dispersion > max(most, _MOST_DISPERSION) * max(self.poisson_mean / rows, 1):
+        if self.counts:
+            most = 1 + _CHANCE * math.sqrt(self.count_variance) / self.counts
+            if dispersion > max(most, _MOST_DISPERSION) * max(self.counts / rows, 1):
                 doubts.append(OVERDISPERSION)
-        if self.doubtful_sites and not (loss == "squared" and self._are_precisions(rows)):
+        if self.doubtful_sites and (weights_repeat_rows or not self._are_precisions(rows)):
             doubts.append(SAMPLING_WEIGHTS)
         return doubts
 

@@ -10,6 +10,7 @@ from p2pagent.learning.certificate.summary import GradientSummary
 from p2pagent.learning.curvature.few_rows import few_rows_rank, leverage_odds
 from p2pagent.learning.curvature.form import Curvature
 from p2pagent.learning.curvature.low_rank import LowRank
+from p2pagent.learning.losses.rows import RowLoss
 from p2pagent.learning.models.design import WeightedGram
 from p2pagent.learning.models.kernel_preconditioner import KernelPreconditioner, is_affordable
 from p2pagent.learning.models.linear import LinearObjective
@@ -20,8 +21,8 @@ from p2pagent.learning.preconditioner import FixedPreconditioner, Preconditioner
 def linear_objective(problem: LinearProblem, sites: int) -> LinearObjective:
     """A `FewRowsObjective` if this many sites like this one have few rows, else a plain one."""
     form, (rows, width) = problem.layout.form, problem.design.shape
-    ridge, usual = problem.ridge[:width], problem.row_loss.usual_curvature
-    if form.kind is LowRank and ridge[:-1].all():
+    ridge, usual = problem.ridge[:width], problem.loss.usual_curvature
+    if form.kind is LowRank and isinstance(problem.loss, RowLoss) and ridge[:-1].all():
         gram = WeightedGram(problem.design, np.full(rows, problem.factor * usual))
         if (odds := leverage_odds(gram, ridge, form.rank, rows, sites) / usual) > 0:
             return FewRowsObjective(problem, odds)
@@ -38,7 +39,7 @@ class FewRowsObjective(LinearObjective):
         super().__init__(problem)
         self._leverage_odds = leverage_odds
         self._kernel: KernelPreconditioner | None = None  # the solver's latest
-        self._least_curvature /= 1 + leverage_odds * problem.row_loss.usual_curvature
+        self._least_curvature /= 1 + leverage_odds * problem.loss.usual_curvature
 
     def curvature(self, w: Floats) -> Curvature:
         curvatures, form = self._row_curvatures(w), self.layout.form

@@ -1,7 +1,8 @@
 """Standard errors of an unpenalized linear model, from one precise sum over the sites.
 
 The Hessian is summed as the triangle R of a QR decomposition, so that it is RᵀR. That loses half as
-many digits to nearly collinear columns as a sum of the matrices would.
+many digits to nearly collinear columns as a sum of the matrices would. So is the *meat* of a
+sandwich estimator: the outer products of the clusters' gradients. By default a row is a cluster.
 """
 
 import math
@@ -10,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p2pagent.arrays import Floats
+from p2pagent.arrays import Floats, Integers
 from p2pagent.learning.basis import Basis
 from p2pagent.learning.losses.likelihoods import Likelihood
-from p2pagent.learning.models.assumptions import AssumptionSums
+from p2pagent.learning.models.assumptions import FEW_CLUSTERS, FEWEST_CLUSTERS, AssumptionSums
 
 
 @dataclass(frozen=True)
@@ -25,14 +26,21 @@ class LikelihoodSums:
     constant: float  # the part of the log-likelihood that no model changes
     triangle: Floats  # R, in the coordinates of training
     assumptions: AssumptionSums
+    events: int = 0
+    clusters: int = 0  # 0 unless the covariance is robust
+    meat: Floats | None = None
 
     def __add__(self, other: "LikelihoodSums") -> "LikelihoodSums":
+        meats = [each.meat for each in (self, other) if each.meat is not None]
         return LikelihoodSums(
             self.rows + other.rows,
             self.deviance + other.deviance,
             self.constant + other.constant,
             triangle_of([self.triangle, other.triangle], len(self.triangle)),
             AssumptionSums(*np.add(self.assumptions, other.assumptions).tolist()),
+            self.events + other.events,
+            self.clusters + other.clusters,
+            triangle_of(meats, len(self.triangle)) if meats else None,
         )
 
 
@@ -42,6 +50,17 @@ def triangle_of(roots: Iterable[Floats], size: int) -> Floats:
     for root in roots:
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, root]), mode="r"))
     return triangle
+
+
+def meat_of(gradients: Iterable[Floats], clusters: Integers | None, size: int) -> Floats:
+    """From the rows' gradients, in order. `clusters` are numbered from 0."""
+    if clusters is None:
+        return triangle_of(gradients, size)
+    sums, start = np.zeros((clusters.max() + 1, size)), 0
+    for part in gradients:
+        np.add.at(sums, clusters[start : start + len(part)], part)
+        start += len(part)
+    return triangle_of([sums], size)
 
 
 @dataclass(frozen=True)
@@ -56,32 +75,58 @@ class Fit:
     pearson_dispersion: float | None
     doubts: list[str]  # about the standard errors
     observations: float | None  # that the rows count as, where a weight repeats its row
+    robust: bool
+    clusters: int | None
+    events: int | None
 
     @classmethod
     def of(
         cls,
         sums: LikelihoodSums,
-        loss: str,
         likelihood: Likelihood,
         basis: Basis,
         held: Sequence[int],
+        *,
+        is_clustered: bool,
     ) -> "Fit":
-        free = np.setdiff1d(np.arange(basis.width), held)
-        freedom = sums.rows - len(free)
-        dispersion = likelihood.dispersion(sums.deviance, freedom)
-        pearson = sums.assumptions.pearson / freedom if freedom > 0 else math.nan
-        doubts = sums.assumptions.doubts(loss, sums.rows, pearson)
+        free, checks = np.setdiff1d(np.arange(basis.width), held), sums.assumptions
+        freedom, repeats = sums.rows - len(free), likelihood.weights_repeat_rows
+        pearson = checks.pearson / freedom if freedom > 0 else math.nan
         aic = 2 * len(free) - 2 * likelihood.log_likelihood(sums.deviance, sums.constant, sums.rows)
-        triangle = triangle_of([sums.triangle[:, free]], len(free))
-        covariance = None
-        if dispersion > 0 and triangle.diagonal().all():
-            root = basis.restricted(np.arange(basis.width), 1)[:, free] @ np.linalg.inv(triangle)
-            covariance = dispersion * (root @ root.T)
-        is_finite = covariance is not None and np.isfinite(covariance).all()
-        covariance = covariance if is_finite else None
-        figures = sums.rows, sums.deviance, _finite(aic), _finite(dispersion)
-        counted = {"logistic": sums.assumptions.weight, "poisson": sums.assumptions.poisson_mean}
-        return cls(*figures, covariance, _finite(pearson), doubts, counted.get(loss))
+        factor = dispersion = likelihood.dispersion(pearson)
+        doubts = checks.doubts(sums.rows, pearson, weights_repeat_rows=repeats)
+        if sums.meat is not None:
+            doubts = [FEW_CLUSTERS] * (sums.clusters < FEWEST_CLUSTERS)
+            factor = float(sums.clusters > 1 and freedom > 0)
+            if factor and is_clustered and likelihood.corrects_clusters:
+                factor = sums.clusters / (sums.clusters - 1) * (sums.rows - 1) / freedom
+        return cls(
+            rows=sums.rows,
+            deviance=sums.deviance,
+            aic=_finite(aic),
+            dispersion=_finite(dispersion),
+            covariance=_covariance(sums, basis, free, factor),
+            pearson_dispersion=None if sums.events else _finite(pearson),
+            doubts=doubts,
+            observations=(checks.counts or checks.weight)
+            if repeats and sums.meat is None
+            else None,
+            robust=sums.meat is not None,
+            clusters=sums.clusters if is_clustered else None,
+            events=sums.events or None,
+        )
+
+
+def _covariance(sums: LikelihoodSums, basis: Basis, free: Integers, factor: float) -> Floats | None:
+    triangle = triangle_of([sums.triangle[:, free]], len(free))
+    if not (factor > 0 and triangle.diagonal().all()):
+        return None
+    inverse = np.linalg.inv(triangle)
+    root = basis.restricted(np.arange(basis.width), 1)[:, free] @ inverse
+    if sums.meat is not None:
+        root = root @ (sums.meat[:, free] @ inverse).T
+    covariance = factor * (root @ root.T)
+    return covariance if np.isfinite(covariance).all() and covariance.any() else None
 
 
 def _finite(value: float) -> float | None:

@@ -25,31 +25,31 @@ class LinearObjective:
     is_convex = True
 
     def __init__(self, problem: LinearProblem) -> None:
-        self.layout, self.loss = problem.layout, problem.row_loss.loss
-        self._row_loss, self._design = problem.row_loss, problem.design
+        self.layout, self.loss = problem.layout, problem.loss
+        self._design = problem.design
         self._factor, self._ridge = problem.factor, problem.ridge
         self.row_count, self._width = problem.design.shape
-        self._least_curvature = heuristics.LEAST_CURVATURE * problem.row_loss.usual_curvature
+        self._least_curvature = heuristics.LEAST_CURVATURE * problem.loss.usual_curvature
         self._summarizer = LinearSummarizer(problem)
 
     def _products(self, w: Floats, batch: Integers | None = None) -> Floats:
         return self._design.times(w.reshape(-1, self._width), batch)
 
     def scores(self, w: Floats) -> Floats:
-        return self._row_loss.scores(self._products(w))
+        return self.loss.scores(self._products(w))
 
     @cached_property
     def _evaluator(self) -> Evaluator:
-        most_curvature = self._factor * self._row_loss.usual_curvature
+        most_curvature = self._factor * self.loss.usual_curvature
         return evaluator_for(self._design, self._ridge[: self._width] / most_curvature)
 
     def evaluate(self, w: Floats, batch: Integers | None = None) -> tuple[float, Floats]:
         if batch is None:
-            factor, loss = self._factor, self._row_loss.evaluate
+            factor, loss = self._factor, self.loss.evaluate
             value, gradient = self._evaluator.evaluate(w.reshape(-1, self._width), loss)
         else:
             factor = self._factor * self.row_count / len(batch)
-            value, slopes = self._row_loss.evaluate(self._products(w, batch), batch)
+            value, slopes = self.loss.evaluate(self._products(w, batch), batch)
             gradient = self._design.transposed_times(slopes, batch)
         shrink = self._ridge * w
         return factor * value + float(shrink @ w) / 2, factor * gradient.ravel() + shrink
@@ -60,7 +60,7 @@ class LinearObjective:
         return self._block(self._row_curvatures(w), self.layout.form)
 
     def _row_curvatures(self, w: Floats) -> Floats:
-        return self._row_loss.traces(self.scores(w)) / self.loss.outputs
+        return self.loss.traces(self.scores(w)) / self.loss.outputs
 
     def curvature_change(self, before: Floats, after: Floats) -> float:
         move = (after - before).reshape(-1, self._width)
@@ -75,12 +75,13 @@ class LinearObjective:
 
     def hessian_roots(self, scores: Floats) -> Iterator[Floats]:
         """Matrices A, such that the Hessian of the summed loss is Σ AᵀA."""
-        for chunk, rows in self._design.chunks():
-            yield from self.loss.hessian_roots(scores[chunk], self._row_loss.rooted(rows, chunk))
+        return self.loss.hessian_roots(scores, self._design)
+
+    def row_gradients(self, w: Floats) -> Iterator[Floats]:
+        return self.loss.row_gradients(self._products(w), self._design)
 
     def _output_roots(self, w: Floats) -> Iterator[Floats]:
-        ones = self._row_loss.rooted(np.ones((self.row_count, 1)))
-        return self.loss.hessian_roots(self.scores(w), ones)
+        return self.loss.output_roots(self.scores(w))
 
     @cached_property
     def _gram(self) -> Floats:
@@ -109,7 +110,7 @@ class LinearObjective:
         def gram_times(vector: Floats) -> Floats:
             return self._design.transposed_times(curvatures * self._design.times(vector))
 
-        curvatures = self._row_loss.most_curvatures()
+        curvatures = self.loss.most_curvatures()
         top = self._factor * largest_eigenvalue(gram_times, self._width)
         start, intercepts = self.layout.start(None), self.layout.unpenalized
         trace = self.hessian_estimate(start, intercepts).trace if batch_size else 0
@@ -122,4 +123,4 @@ class LinearObjective:
         return self._summarizer.hessian(self.scores(w), coordinates, 0.0)
 
     def margins(self, direction: Floats) -> Floats:
-        return self.loss.margins(self._products(direction), self._row_loss.targets)
+        return self.loss.margins(self._products(direction))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from p2pagent.arrays import Floats
-from p2pagent.learning.losses.rows import RowLoss
+from p2pagent.learning.losses.site_loss import SiteLoss
 from p2pagent.learning.models.design import DesignMatrix
 from p2pagent.learning.weight_layout import WeightLayout
 
@@ -14,7 +14,7 @@ from p2pagent.learning.weight_layout import WeightLayout
 @dataclass(frozen=True)
 class LinearProblem:
     layout: WeightLayout
-    row_loss: RowLoss
+    loss: SiteLoss
     design: DesignMatrix
     factor: float  # of the loss
     ridge: Floats  # of each weight
@@ -23,7 +23,7 @@ class LinearProblem:
     def of(
         cls,
         layout: WeightLayout,
-        row_loss: RowLoss,
+        loss: SiteLoss,
         design: DesignMatrix,
         l2: float,
         *,
@@ -34,8 +34,8 @@ class LinearProblem:
 
         No site's rows tell the weights of the `held` columns. Even without l2, those are 0.
         """
-        ridge = l2 * np.tile(layout.basis.padded(layout.basis.ridge, 0), (row_loss.loss.outputs, 1))
+        ridge = l2 * np.tile(layout.basis.padded(layout.basis.ridge, 0), (loss.outputs, 1))
         if not l2 and held:
-            ridge[:, list(held)] = 1.0 if mean else row_loss.total_weight / design.shape[0]
-        factor = 1 / row_loss.total_weight if mean else 1.0
-        return cls(layout, row_loss, design, factor, ridge.ravel())
+            ridge[:, list(held)] = 1.0 if mean else loss.total_weight / design.shape[0]
+        factor = 1 / loss.total_weight if mean else 1.0
+        return cls(layout, loss, design, factor, ridge.ravel())

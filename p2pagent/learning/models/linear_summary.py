@@ -10,6 +10,8 @@ from p2pagent.arrays import Floats, Integers
 from p2pagent.learning.certificate.hessian_block import HessianBlock
 from p2pagent.learning.certificate.summary import GradientSummary, HessianSummary
 from p2pagent.learning.double_double import ROUNDOFF, DoubleDouble, sum_error
+from p2pagent.learning.losses.rows import RowLoss
+from p2pagent.learning.losses.site_loss import curvature_growth
 from p2pagent.learning.models.linear_problem import LinearProblem
 
 _ALLOWANCE = 1e-6  # of the Hessian: covers each relative rounding that no cancellation amplifies
@@ -17,16 +19,21 @@ _ALLOWANCE = 1e-6  # of the Hessian: covers each relative rounding that no cance
 
 class LinearSummarizer:
     def __init__(self, problem: LinearProblem) -> None:
-        self.row_loss, self.loss = problem.row_loss, problem.row_loss.loss
+        self.loss, self.layout = problem.loss, problem.layout
         self.basis, self.design = problem.layout.basis, problem.design
         self.factor, self.ridge = problem.factor, problem.ridge
 
     def at(self, w: Floats, coordinates: Integers) -> GradientSummary:
-        whole = len(coordinates) == len(w)
-        gradient, scores, drifts = self._loss_gradient(w, with_drift=whole)
-        hessian = self.hessian(scores, coordinates, self._hessian_error(float(drifts.max())))
-        absent = self.row_loss.absent_classes() if self.basis.intercept else 0
-        energy = 0.0 if whole else 1.01 * self.factor * self.row_loss.drift_energy(scores, drifts)
+        weights, whole = w.reshape(-1, self.basis.width), len(coordinates) == len(w)
+        found = self.loss.precise_gradient(self.design, weights, with_drift=whole)
+        gradient = found.gradient.ravel()
+        if self.factor != 1:  # It is itself rounded, and so is a sum of weights in it.
+            gradient = gradient * np.array(self.factor)
+            gradient = gradient.widened(2 * ROUNDOFF * abs(gradient.high))
+        error = curvature_growth(self.loss.self_concordance, found.drift) + _ALLOWANCE
+        hessian = self.hessian(found.scores, coordinates, error)
+        absent = self.loss.absent_classes() if self.basis.intercept else 0
+        energy = 1.01 * self.factor * found.score_error
         return GradientSummary(gradient + self._ridge_gradient(w), hessian, absent, energy)
 
     def without(self, summary: GradientSummary, slopes: Floats) -> GradientSummary:
@@ -34,44 +41,15 @@ class LinearSummarizer:
         part = self.design.precise_gradient(
             np.zeros((1, self.basis.width)), lambda _, chunk: DoubleDouble.of(-slopes[chunk])
         )
-        energy = float((slopes[:, 0] ** 2 / self.row_loss.most_curvatures()).sum()) / self.factor
+        energy = float((slopes[:, 0] ** 2 / self.loss.most_curvatures()).sum()) / self.factor
         gradient, row_part = summary.gradient + part.ravel(), 1.01 * energy
         return replace(summary, gradient=gradient, row_part=row_part)
-
-    def _hessian_error(self, drift: float) -> float:
-        """How much a row's Hessian can change, relatively, while its scores move this far."""
-        exponent = self.loss.self_concordance * drift
-        return math.expm1(exponent) + _ALLOWANCE if exponent < 100 else math.inf
-
-    def _loss_gradient(self, w: Floats, *, with_drift: bool) -> tuple[DoubleDouble, Floats, Floats]:
-        """The loss's gradient, the rounded scores, and each row's drift from its true scores.
-
-        `with_drift` puts what that does to the gradient into its error, entry by entry.
-        """
-        scores, drifts = [], []
-
-        def slopes_at(exact: DoubleDouble, chunk: slice) -> DoubleDouble:
-            rounded, slopes, drift = self.row_loss.precise_slopes(exact, chunk)
-            scores.append(rounded)
-            drifts.append(drift)
-            if not (with_drift and drift.any()):
-                return slopes
-            # A row's Hessian in its scores is below its trace.
-            traces = self.row_loss.traces(rounded, chunk)
-            curvatures = (1 + self._hessian_error(drift.max())) * traces
-            return slopes.widened((curvatures * drift)[:, None])
-
-        gradient = self.design.precise_gradient(w.reshape(-1, self.basis.width), slopes_at)
-        if self.factor != 1:  # It is itself rounded, and so is a sum of weights in it.
-            gradient = gradient * np.array(self.factor)
-            gradient = gradient.widened(2 * ROUNDOFF * abs(gradient.high))
-        return gradient.ravel(), np.concatenate(scores), np.concatenate(drifts)
 
     def _ridge_gradient(self, w: Floats) -> DoubleDouble:
         """l2's gradient. Softmax's rounded contrasts mix the outputs' l2, which adds an error."""
         shrink = self.ridge * w
         sizes = abs(shrink).reshape(-1, self.basis.width).sum(axis=0)
-        error = self.basis.ridge_error + 4 * ROUNDOFF + self.loss.contrast_error
+        error = self.basis.ridge_error + 4 * ROUNDOFF + self.layout.contrast_error
         return DoubleDouble.of(shrink, np.tile(error * sizes, self.loss.outputs))
 
     def hessian(self, scores: Floats, coordinates: Integers, error: float) -> HessianSummary:
@@ -104,17 +82,15 @@ class LinearSummarizer:
         *,
         precise: bool,
     ) -> HessianBlock:
-        roots = (
-            math.sqrt(self.factor) * root
-            for chunk, rows in self.design.chunks(columns)
-            for root in self.loss.hessian_roots(scores[chunk], self.row_loss.rooted(rows, chunk))
-        )
+        unscaled = self.loss.hessian_roots(scores, self.design, columns)
+        roots = (math.sqrt(self.factor) * root for root in unscaled)
         block = HessianBlock.gram(roots, precise=precise) + HessianBlock.diagonal(ridge)
         # Each column of the roots A is off by a share r of its length. For any t,
         # ‖(A + E) v‖² is within (1 ± t) ‖A v‖² ± (1 + 1/t) ‖E v‖². `error` has room for t.
         rounding, t = (self.loss.outputs + 8) ** 2 * ROUNDOFF, _ALLOWANCE / 2
-        share = 2 * (1 + error) / t * rounding**2 * len(ridge)
-        return block.widened(share * block.dense.scales**2, error)
+        further = math.sqrt(self.factor) * self.loss.root_errors(self.design, columns)
+        lengths = rounding * block.dense.scales + further
+        return block.widened(2 * (1 + error) / t * len(ridge) * lengths**2, error)
 
     @cached_property
     def _longest_row(self) -> float:
@@ -128,20 +104,22 @@ class LinearSummarizer:
 
     def _trace(self, scores: Floats, columns: Integers) -> float:
         norms = self.design.squared_norms(self._rest_shares(columns))
-        return self.factor * float(self.row_loss.traces(scores) @ norms)
+        return self.factor * float(self.loss.traces(scores) @ norms)
 
     def _coupling(
         self, scores: Floats, columns: Integers, block: HessianBlock, trace: float
     ) -> HessianBlock:
         """Above BᵀB, for the Hessian B from the block's coordinates to the rest, relative to l2."""
+        if not isinstance(loss := self.loss, RowLoss):  # By Cauchy and Schwarz.
+            return HessianBlock(trace * block.matrix, trace * block.slack, block.error)
         outputs, (count, _) = self.loss.outputs, self.design.shape
         covered = np.concatenate([rows for _, rows in self.design.chunks(columns)])
-        covered = self.row_loss.weighted(covered)
+        covered = self.loss.weighted(covered)
         scales = self.factor * np.sqrt(self._rest_shares(columns))
         scales[columns] = 0
 
         def part(output: int) -> Floats:
-            weights = self.loss.hessian_column(scores, output)[:, :, None] * covered[:, None, :]
+            weights = loss.loss.hessian_column(scores, output)[:, :, None] * covered[:, None, :]
             return (self.design.transposed_times(weights.reshape(count, -1)) * scales).T
 
         gram = HessianBlock.gram(map(part, range(outputs)), precise=False)

@@ -16,6 +16,7 @@ from p2pagent.reports.page.curves import learning_curves
 from p2pagent.reports.page.forest import forest_plot
 from p2pagent.reports.page.link_map import graph_of, link_map, link_table
 from p2pagent.reports.page.overhead import overhead_bars
+from p2pagent.reports.page.validation import validation_figures
 from p2pagent.reports.scores import score_lines
 from p2pagent.reports.study_tables import first_table
 from p2pagent.reports.summary import Summary, agent_count, rows_notes, summarize
@@ -72,9 +73,11 @@ def result_tables(results: Mapping[str, Result]) -> list[Element]:
         in_all = [table(by_group[0], by_group[1:])] if best.study.by else []
         return [*in_all, table(by_site[0], by_site[1:]), tag("p", _DESCRIBED, class_="facts")]
     try:
-        return [forest_plot(CoefficientTable(best))]
+        coefficients = forest_plot(CoefficientTable(best))
     except InputError:
         return []
+    validation = best.study.validation if best.study else None
+    return [coefficients, *(validation_figures(validation) if validation else ())]
 
 
 def _summary_table(summary: Summary) -> Element:

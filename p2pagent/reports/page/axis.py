@@ -21,14 +21,15 @@ def round_numbers(low: float, high: float, most: int = MOST_TICKS) -> list[float
 
 @dataclass(frozen=True)
 class LineChart:
-    """It runs from 0 to `right`, and from `low` to `high`."""
+    """It runs from `left` to `right`, and from `low` to `high`."""
 
     right: float
     low: float
     high: float
+    left: float = 0.0
 
     def x(self, value: float) -> float:
-        return _LEFT + (_RIGHT - _LEFT) * value / self.right
+        return _LEFT + (_RIGHT - _LEFT) * (value - self.left) / (self.right - self.left)
 
     def y(self, value: float) -> float:
         return _TOP + (_BOTTOM - _TOP) * (self.high - value) / (self.high - self.low)
@@ -48,7 +49,7 @@ class LineChart:
         *shapes: Element,
     ) -> Element:
         """Of `name` against `across`."""
-        grid = [tag("text", across, x=self.x(self.right / 2), y=_HEIGHT - 6, text_anchor="middle")]
+        grid = [tag("text", across, x=(_LEFT + _RIGHT) / 2, y=_HEIGHT - 6, text_anchor="middle")]
         for value, label in y_ticks.items():
             y = self.y(value)
             grid.append(tag("line", x1=_LEFT, x2=_RIGHT, y1=y, y2=y, class_="grid"))

@@ -1,6 +1,6 @@
 """The figures that the sites' training loops logged, against their steps."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from xml.etree.ElementTree import Element
 
 from p2pagent.learning.curves import NETWORK_VALIDATION, VALIDATION, Points
@@ -14,7 +14,7 @@ _MEAN = "weighted mean"
 
 def learning_curves(results: Mapping[str, Result]) -> list[Element]:
     """A figure for each name, with a line for each site."""
-    styles = {name: f"site{at % _COLORS}" for at, name in enumerate(results)} | {_MEAN: "mean"}
+    styles = site_styles(results, _MEAN)
     by_name: dict[str, dict[str, Points]] = {}
     for site, result in results.items():
         for name, points in result.curves.items():
@@ -32,9 +32,18 @@ def _figure(name: str, lines: Mapping[str, Points], styles: Mapping[str, str]) -
     caption = "As each site logged it. A point of a long curve is the mean of several values."
     if name == VALIDATION:
         caption = "The common model's score at each site. The mean ends on the saved model's."
-    keys = [tag("span", shortened(site, 16), class_=f"key {styles[site]}") for site in lines]
-    legend = [tag("p", *keys)] if len(styles) <= _COLORS + 1 else []
-    return figure(f"{name} by site", caption, _chart(name, lines, styles), *legend)
+    return figure(f"{name} by site", caption, _chart(name, lines, styles), *legend(lines, styles))
+
+
+def site_styles(sites: Iterable[str], whole: str) -> dict[str, str]:
+    """The CSS class of each site's line, and of the line for all."""
+    return {site: f"site{at % _COLORS}" for at, site in enumerate(sorted(sites))} | {whole: "mean"}
+
+
+def legend(names: Iterable[str], styles: Mapping[str, str]) -> list[Element]:
+    """None where colors repeat."""
+    keys = [tag("span", shortened(name, 16), class_=f"key {styles[name]}") for name in names]
+    return [tag("p", *keys)] if len(styles) <= _COLORS + 1 else []
 
 
 def _chart(name: str, lines: Mapping[str, Points], styles: Mapping[str, str]) -> Element:

@@ -29,7 +29,9 @@ def forest_plot(coefficients: CoefficientTable) -> Element:
     caption = [*coefficients.remarks(), f"The forest plot shows the {scale}{intervals}."]
     plot = table([*cells[0], "forest plot"], rows)
     warnings = [tag("p", text, class_="warning") for text in coefficients.warnings()]
-    content = figure("Coefficients", " ".join(caption), *warnings, plot)
+    header, *tests = coefficients.joint_tests()
+    joint = [tag("div", table(header, tests), class_="tests")] if tests else []
+    content = figure("Coefficients", " ".join(caption), *warnings, plot, *joint)
     return tag("section", content, class_="forest")
 
 

@@ -4,6 +4,7 @@ import pytest
 from p2pagent.learning.basis import Basis
 from p2pagent.learning.losses.loss import Logistic, Poisson, Softmax, Squared
 from p2pagent.learning.losses.rows import RowLoss
+from p2pagent.learning.losses.site_loss import Responses
 from p2pagent.learning.models.design import DenseDesign
 from p2pagent.learning.models.linear import LinearObjective
 from p2pagent.learning.models.linear_problem import LinearProblem
@@ -25,7 +26,10 @@ def objective(request):
     basis = Basis.raw(3, intercept=flag)
     design = DenseDesign(rows, np.arange(3), basis)
     terms = (random.uniform(0.1, 3, 12), random.uniform(-1, 1, 12)) if flag else ()
-    layout, row_loss = LinearLayout(loss, basis, np.arange(3)), RowLoss(loss, targets, *terms)
+    layout, row_loss = (
+        LinearLayout(loss, basis, np.arange(3)),
+        RowLoss(loss, Responses(targets, *terms)),
+    )
     return LinearObjective(LinearProblem.of(layout, row_loss, design, 0.3, mean=not flag))
 
 

@@ -5,6 +5,7 @@ from p2pagent.init import graphs
 from p2pagent.learning.basis import Basis
 from p2pagent.learning.losses.loss import Softmax
 from p2pagent.learning.losses.rows import RowLoss
+from p2pagent.learning.losses.site_loss import Responses
 from p2pagent.learning.models import single_precision
 from p2pagent.learning.models.design import DenseDesign
 from p2pagent.learning.models.single_precision import (
@@ -32,7 +33,7 @@ def test_the_error_of_a_gradient_shrinks_with_the_step():
     assert isinstance(quick, IncrementalEvaluator)
 
     def loss(scores):
-        return RowLoss(Softmax(3), targets).evaluate(scores)
+        return RowLoss(Softmax(3), Responses(targets)).evaluate(scores)
 
     anchor = random.standard_normal((2, 6))
     quick.evaluate(anchor, loss)
