@@ -9,6 +9,7 @@ import tomllib
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import tomli_w
@@ -17,7 +18,9 @@ from sklearn.datasets import load_breast_cancer
 from p2pagent import read_result
 from p2pagent.results import read_results
 from tests.comm.transport.ends import closed_port
-from tests.study.clinics import SITES, assert_equal, fit, pooled
+from tests.study.clinics import SITES, assert_agrees, assert_equal, fit, pooled
+from tests.study.test_survival import phreg
+from tests.study.test_validation import assert_validates, figures_of, left_out
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -113,7 +116,13 @@ def test_the_study_guide_gives_the_pooled_rows_tables(folder):
     results = {each.parent.name: read_result(each) for each in folder.glob("hub/results/*/hub")}
     assert {each.status for each in results.values()} == {"converged"}
     rows = pooled({site: pd.read_csv(folder / site / f"{site}.csv") for site in SITES})
-    assert_equal(results["relapse"], fit("relapse ~ age + smoker * stage + site", rows, "logistic"))
+    assert_equal(
+        results["relapse"], fit(formula := "relapse ~ age + smoker * stage", rows, "logistic")
+    )
+    assert_validates(figures_of(results["relapse"]), rows, left_out(formula, rows, "logistic"))
+    times = rows.assign(months=np.exp(rows.log_years), died=(rows.relapse == "yes") * 1)
+    assert_agrees(results["survival"], *phreg(times, "age + smoker + stage")[1:])
+    assert results["visits"].inference.robust
     table = pd.read_csv(folder / "hub/results/table1/hub/description.csv")
     bmi = table[(table.variable == "bmi") & table.site.isna()].dropna(subset="group")
     expected = rows.groupby("relapse").bmi.agg(["count", "mean", "std"])

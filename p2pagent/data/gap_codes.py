@@ -15,7 +15,10 @@ _LOW_CODE = re.compile(r"-[9.]*[789]|-9+[56]|-([78])\1+")
 
 def likely_codes(column: Floats) -> list[str]:
     """Numbers such as -9, or 998 and 999, that lie apart from the others."""
-    distinct, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    return likely_codes_among(*np.unique(column[~np.isnan(column)], return_counts=True))
+
+
+def likely_codes_among(distinct: Floats, counts: Integers) -> list[str]:
     sizes = range(min(_MOST_CODES, len(distinct) - 2), 0, -1)
     low = next((size for size in sizes if _are_low_codes(distinct, counts, size)), 0)
     high = next((size for size in sizes if _are_high_codes(distinct, counts, size)), 0)
@@ -45,7 +48,7 @@ def _are_high_codes(distinct: Floats, counts: Integers, size: int) -> bool:
         return bool(_HIGH_CODE.fullmatch(text) or (is_repeated and _WEAKER_CODE.fullmatch(text)))
 
     is_apart = distinct[-size] > (2 if size == 1 else 1.5) * distinct[-size - 1]
-    steps = np.diff(distinct[: len(distinct) - size + 1])[-_NEIGHBORS - 1 :]
+    steps = np.diff(distinct[: len(distinct) - size + 1][-_NEIGHBORS - 2 :])
     if len(steps) > _NEIGHBORS and counts[-size:].sum() >= _FEWEST_REPEATS:
         is_apart |= steps[-1] > 4 * steps[:-1].max()  # Such as 97 above incomes of up to 60.
     return bool(is_apart) and all(map(looks_so, _texts(distinct[-size:]), counts[-size:]))

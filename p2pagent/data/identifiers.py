@@ -67,7 +67,7 @@ def personal_kind(name: str, counts: Counter[str], *, are_value_labels: bool) ->
 def counts_rows(parts: Sequence[Floats]) -> bool:
     """Rising by 1 at each site, but for a few rows that have been left out."""
     steps = np.concatenate([np.diff(part) for part in parts])
-    is_rising = len(steps) > 2 and bool(np.all((steps > 0) & (steps % 1 == 0)))
+    is_rising = len(steps) > 2 and bool(np.all(steps > 0) and np.all(steps % 1 == 0))
     return is_rising and bool(np.mean(steps == 1) > 0.5)
 
 
@@ -77,7 +77,9 @@ def may_be_codes(distinct: Floats) -> bool:
     lengths = {len(f"{end:.0f}") for end in distinct[[0, -1]]}
     shortest = 100 if len(distinct) < _ROWS_PAST_CHANCE else 10_000
     are_alike = len(distinct) > 4 and len(lengths) == 1 and distinct[0] >= shortest
-    return not np.any(distinct % 1) and bool(are_alike or ties > _TIES_PAST_CHANCE)
+    return bool(are_alike or ties > _TIES_PAST_CHANCE) and np.array_equal(
+        distinct, distinct.round()
+    )
 
 
 def holds_dates(column: Floats) -> bool:

@@ -11,10 +11,10 @@ from p2pagent.config.names import name_key
 from p2pagent.data import identifiers
 from p2pagent.data.column_summary import are_codes
 from p2pagent.data.frame import TextColumn, ValueLabel
-from p2pagent.data.gap_codes import likely_codes
+from p2pagent.data.gap_codes import likely_codes_among
 from p2pagent.data.labels import positions_of
 from p2pagent.data.numerals import exact_number, is_word
-from p2pagent.data.small_cells import gives_rows_away, hidden_groups, hidden_rows
+from p2pagent.data.small_cells import gives_rows_away, hidden_groups, hidden_rows, value_counts
 from p2pagent.data.summaries import Cell, Level, Numbers, VariableSummary, agreed_levels
 from p2pagent.data.variables import MOST_LEVELS, gaps_in
 from p2pagent.limits import LARGEST
@@ -103,6 +103,8 @@ class Describer:
     def __init__(self, groups: Groups, least: int, decimal: str | None) -> None:
         self._groups, self._least, self._decimal = groups, least, decimal
         self._sizes = np.bincount(groups.codes, minlength=len(groups.names))
+        order, ends = np.argsort(groups.codes, kind="stable"), self._sizes.cumsum()
+        self._group_rows = np.split(order, ends)[:-1]
 
     def absent(self, name: str) -> VariableSummary:
         cells = {group: Cell(n=0, missing=size) for group, size in self._groups.sizes.items()}
@@ -160,17 +162,15 @@ class Describer:
 
     def of_numbers(self, name: str, column: Floats) -> VariableSummary:
         least, groups, gaps = self._least, self._groups, np.isnan(column)
-        values = column[~gaps]
-        ordered = np.sort(values)
-        distinct = ordered[np.diff(ordered, prepend=-np.inf) > 0]
+        values, parts = column[~gaps], [np.sort(column[rows]) for rows in self._group_rows]
+        parts = [part[: np.searchsorted(part, np.nan)] for part in parts]  # Gaps sort last.
+        ordered = np.sort(np.concatenate([values[:0], *parts]), kind="stable")  # It merges them.
+        distinct, counts = value_counts(ordered)
         if len(distinct) and max(-distinct[0], distinct[-1]) >= LARGEST:
             return self._withheld(name, gaps, [f"holds a number beyond {LARGEST:g}"])
         is_coded = are_codes(distinct, len(values))
         if not is_coded and (doubt := _identifying(name, values, distinct)):
             return self._withheld(name, gaps, [doubt])
-        parts, codes = [ordered], groups.codes[~gaps]
-        if len(groups.names) > 1:
-            parts = [np.sort(values[codes == at]) for at in range(len(groups.names))]
         is_secret = gives_rows_away(ordered, least)
         hidden = hidden_groups(parts, least, groups.hidden | is_secret)
         numbers = [
@@ -189,20 +189,16 @@ class Describer:
             kind="numbers",
             whole=self._counted(len(values), len(column), numbers=whole),
             groups=self._by_group(cells, hidden),
-            codes=[c for c in distinct.tolist() if (values == c).sum() >= least]
-            if is_coded and whole
-            else [],
-            doubts=self._doubts(ordered, distinct),
+            codes=distinct[counts >= least].tolist() if is_coded and whole else [],
+            doubts=self._doubts(distinct, counts),
         )
 
-    def _doubts(self, ordered: Floats, distinct: Floats) -> list[str]:
+    def _doubts(self, distinct: Floats, counts: Integers) -> list[str]:
         doubts = []
-        if len(distinct) == len(ordered) > 1 and identifiers.may_be_codes(distinct):
+        if len(distinct) == counts.sum() > 1 and identifiers.may_be_codes(distinct):
             doubts.append("is unique in each row, as an identifier is")
-        if codes := likely_codes(ordered):
-            told = [
-                c for c in codes if np.count_nonzero(ordered == float(c)) >= max(self._least, 2)
-            ]
+        if codes := likely_codes_among(distinct, counts):
+            told = [c for c in codes if counts[distinct == float(c)].sum() >= max(self._least, 2)]
             doubts.append(
                 f"has {', '.join(told) or 'a rare value'}, which may stand for a gap; if so, "
                 "list it in missing_codes"

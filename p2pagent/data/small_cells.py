@@ -38,16 +38,23 @@ def hidden_rows(table: Integers, least: int, hidden: Booleans | None = None) -> 
     return completed(small, table.sum(axis=1), is_safe)
 
 
+def value_counts(ordered: Floats) -> tuple[Floats, Integers]:
+    """As `np.unique`, for sorted values."""
+    starts = np.flatnonzero(np.append(len(ordered) > 0, ordered[1:] > ordered[:-1]))
+    return ordered[starts], np.diff(starts, append=len(ordered))
+
+
 def gives_rows_away(ordered: Floats, least: int) -> bool:
     """Whether the mean and deviation of these sorted values tell of fewer rows.
 
     They do if all other rows have one value, and they tell the counts of up to three codes.
     """
-    starts = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > 0)
-    counts = np.diff(starts, append=len(ordered))
+    if len(np.unique(ordered[:: len(ordered) // 100 + 1])) > least + 3:  # That is quick to see.
+        return False
+    distinct, counts = value_counts(ordered)
     if len(ordered) < least or len(counts) < 2:
         return 0 < len(ordered) < least
-    if len(counts) <= 3 and are_codes(ordered[starts], len(ordered)):
+    if len(counts) <= 3 and are_codes(distinct, len(ordered)):
         return bool(counts.min() < least)
     return bool(counts.max() > 1 and len(ordered) - counts.max() < least)
 

@@ -91,7 +91,8 @@ class _SiteAnalysis:
         """None stands for a column that the table lacks."""
         if 0 < len(rows) < self._least:
             return SiteSummary(rows=None)
-        summaries = [self._described(name, each, rows, groups) for name, each in named.items()]
+        describer = Describer(groups, self._least, rows.decimal)
+        summaries = [self._described(name, each, rows, describer) for name, each in named.items()]
         subset = self._data.subset_expression
         tested = {
             text: bool(np.nansum(self._condition(test, self.variables)) >= self._least)
@@ -102,9 +103,8 @@ class _SiteAnalysis:
         )
 
     def _described(
-        self, name: str, values: Expression | None, rows: Variables, groups: Groups
+        self, name: str, values: Expression | None, rows: Variables, describer: Describer
     ) -> VariableSummary:
-        describer = Describer(groups, self._least, rows.decimal)
         if values is None:
             return describer.absent(name)
         column = evaluate(values, rows)
