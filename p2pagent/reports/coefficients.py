@@ -19,6 +19,7 @@ from p2pagent.learning.losses.families import FAMILIES
 from p2pagent.learning.models.assumptions import FEW_CLUSTERS, OVERDISPERSION, SAMPLING_WEIGHTS
 from p2pagent.monitoring.text_table import aligned, printable
 from p2pagent.reports.joint_tests import joint_tests
+from p2pagent.reports.scores import pooled_score
 from p2pagent.results import Result
 from p2pagent.results.model import check_has_model, linear_model
 
@@ -167,6 +168,7 @@ class CoefficientTable:
             yield f"{name} has the inner knots {inner}; its terms mean something only together."
         if result.design and (strata := result.design.strata):
             yield f"Stratified by {listed(strata)}, with Efron's ties."
+            yield from _concordances(result)
         if fit := result.inference:
             figures: dict[str, float | None] = {
                 "-2 log partial likelihood" if fit.events else "deviance": fit.deviance
@@ -207,6 +209,14 @@ class CoefficientTable:
             yield f"Filled gaps over all sites: {listed(gaps)}."
         if self.has_intervals:
             yield from _doubts(result)
+
+
+def _concordances(result: Result) -> Iterator[str]:
+    totals = (result.study.totals or {}).values() if result.study else ()
+    train, test = [s.train for s in totals if s.train], [s.test for s in totals if s.test]
+    for rows, scores in (("", train), (", on the held-out rows", test)):
+        if (value := pooled_score(scores)) is not None:
+            yield f"Concordance within the strata{rows}: {value:.4g}."
 
 
 def _doubts(result: Result) -> Iterator[str]:

@@ -28,6 +28,7 @@ from p2pagent.results.schema import CalibrationPoint
 
 _CELLS = 2**13  # of the histogram
 _DIGITS = 10  # of a score, so that equal rows tie at all sites
+_FEWEST_IN_POINT = 10  # rows, in the calibration curve
 _SLOPE, _INTERCEPT = 0, 1
 
 
@@ -200,7 +201,7 @@ class ScoredRows:
         return points
 
     def _is_too_few(self, rows: Integers) -> bool:
-        return len(rows) < self._least or self._is_small(rows, self._least)
+        return len(rows) < max(self._least, _FEWEST_IN_POINT) or self._is_small(rows, self._least)
 
     def histogram(self, scale: Scale) -> dict[int, float]:
         """The rows' weight by cell. Below the site's minimum count, cells join at their middle."""

@@ -111,6 +111,7 @@ def test_the_concordance_counts_the_pairs_within_sites():
     summary = summarize(None, {"hub": result})
     assert summary.metric == "concordance"
     assert summary.total.train == pytest.approx(np.average(shares, weights=pairs))
+    assert f"within the strata: {summary.total.train:.4g}" in CoefficientTable(result).text()
 
 
 @pytest.mark.parametrize(
