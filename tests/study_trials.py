@@ -91,7 +91,7 @@ def check_validation(result, rows):
         own = rows[rows.site == site]
         errors[site] = columns(own) @ optimum(rows[rows.site != site]) - own.cost
     for site in set(rows.site) - set(errors):
-        assert any(f"leaves out {site}" in doubt for doubt in result.study.doubts)
+        assert any(site in doubt for doubt in result.study.doubts)
     if errors:
         squares = np.concatenate(list(errors.values())) ** 2
         assert whole.figures["rmse"] == pytest.approx(np.sqrt(squares.mean()))

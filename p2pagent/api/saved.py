@@ -14,7 +14,14 @@ from p2pagent.errors import InputError
 from p2pagent.learning.losses.families import FAMILIES
 from p2pagent.learning.losses.links import logits
 from p2pagent.results import Result, storage
-from p2pagent.results.model import LinearModel, best_result, caveat, check_has_model, linear_model
+from p2pagent.results.model import (
+    LinearModel,
+    best_result,
+    caveat,
+    check_has_model,
+    derive_remark,
+    linear_model,
+)
 
 if TYPE_CHECKING:
     from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
@@ -50,6 +57,8 @@ def load_estimator(
     linear = linear_model(result)
     if remark := caveat(result):
         warnings.warn(remark, ConvergenceWarning, stacklevel=2)
+    if remark := derive_remark(result):
+        warnings.warn(remark, stacklevel=2)
     estimator = getattr(estimators, FAMILIES[result.loss].estimator)()
     if result.classes:
         estimator.classes_, estimator.coef_, estimator.intercept_ = _by_sorted_class(result, linear)

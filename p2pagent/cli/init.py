@@ -4,7 +4,6 @@ from pathlib import Path
 
 from p2pagent.cli.arguments import add_table_flags, column_names, table_sources, whole_number
 from p2pagent.cli.outputs import writing
-from p2pagent.config.losses import LOSSES
 from p2pagent.init.graphs import GRAPHS
 
 EXAMPLE = "p2pagent init study --data patients.csv --label diagnosis --ignore id --split-by site"
@@ -17,7 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add_data_flags(parser)
     _add_graph_flags(parser)
     model = parser.add_argument_group("the model (by default, inferred from the labels)")
-    model.add_argument("--loss", help=f"{', '.join(LOSSES)}, or package.module:factory")
+    model.add_argument(
+        "--loss", help="logistic, softmax, squared, poisson, quasipoisson, cox, or module:factory"
+    )
     _add_list(model, "--classes", "LABEL", "the labels of the whole network")
     model.add_argument("--l2", type=float, help="per agent (default: scikit-learn's C = 1)")
     model.add_argument(

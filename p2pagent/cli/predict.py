@@ -50,7 +50,7 @@ def execute(arguments: argparse.Namespace) -> int:
     from p2pagent.arrays import gap_cells
     from p2pagent.config.checks import listed
     from p2pagent.reports.scores import further_scores
-    from p2pagent.results.model import caveat, check_has_model
+    from p2pagent.results.model import caveat, check_has_model, derive_remark
 
     result = read_result(arguments.result)
     check_has_model(result)
@@ -58,7 +58,7 @@ def execute(arguments: argparse.Namespace) -> int:
     if out := arguments.out:
         check_csv(out, b"row,prediction", "predictions")
     print(f"using the result of {result.agent} ({result.status})", file=sys.stderr)
-    if remark := caveat(result):
+    for remark in filter(None, [caveat(result), derive_remark(result)]):
         print(f"warning: {remark}", file=sys.stderr)
     (source,) = table_sources([arguments.table], arguments)
     saved = SavedCoding.of(result)

@@ -1,5 +1,6 @@
 """The analyses of a study. Each is the network file with its own keys laid over it."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ from p2pagent.config.formula import parse_formula
 from p2pagent.config.losses import LOSSES
 from p2pagent.config.names import name_key
 from p2pagent.config.network import Network
-from p2pagent.config.schema import DataSettings, DescriptionSettings, ModelSettings
+from p2pagent.config.schema import DataSettings, DescriptionSettings, ModelSettings, Section
 
 _BY_COLUMN = "categories", "missing_codes"  # An analysis overrides these one column at a time.
 
@@ -73,6 +74,7 @@ def analysis_of(network: Network, name: str) -> Analysis:
     model = _model_keys(network, model, data)
     if _response(data) != _response(_data_keys(network, {})) and _response(_given(network.data)):
         _drop_inherited(own, model, data)
+        data = {key: value for key, value in data.items() if key != "trials" or key in own}
     if (spec := LOSSES.get(str(model.get("loss", "logistic")))) and not spec.has_classes:
         _drop_inherited(own, model, data)
     settings = DataSettings.model_validate(data)
@@ -105,14 +107,21 @@ def _data_keys(network: Network, own: dict[str, Any]) -> dict[str, Any]:
             taken = set(map(name_key, columns))
             shared = {n: of for n, of in keys.get(key, {}).items() if name_key(n) not in taken}
             own = own | {key: shared | columns}
-    return keys | own
+    return _without_unset(DataSettings, keys | own)
+
+
+def _without_unset(section: type[Section], keys: dict[str, Any]) -> dict[str, Any]:
+    """`false` takes back an optional key that the analysis would inherit."""
+    fields = section.model_fields
+    return {k: v for k, v in keys.items() if v is not False or fields[k].default is not None}
 
 
 def _model_keys(network: Network, own: dict[str, Any], data: dict[str, Any]) -> dict[str, Any]:
     """With the defaults that some keys imply."""
     keys = (_given(network.model) if "model" in network.model_fields_set else {}) | own
+    keys = _without_unset(ModelSettings, keys)
     keys = {"covariance": "robust"} | keys if data.get("cluster") else keys
-    keys = {"loss": "cox"} | keys if str(data.get("formula")).lstrip().startswith("Surv(") else keys
+    keys = {"loss": "cox"} | keys if re.match(r"\s*Surv\s*\(", str(data.get("formula"))) else keys
     has_errors = keys.get("standard_errors", keys.get("covariance") == "robust")
     return {"l2": 0.0} | keys if has_errors is True else keys
 

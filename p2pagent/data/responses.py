@@ -13,7 +13,7 @@ from p2pagent.data.evaluation import evaluate
 from p2pagent.data.frame import TextColumn, as_text
 from p2pagent.data.site_description import Levels
 from p2pagent.data.source import quoted
-from p2pagent.data.variables import Variables, number_in
+from p2pagent.data.variables import Variables, as_texts, number_in
 from p2pagent.limits import MAX_COUNT
 
 
@@ -33,7 +33,8 @@ def events_of(event: Expression, rows: Variables) -> Floats:
             f"name the value that is an event, as in Surv(time, {event.text} == {value})"
         )
 
-    _refuse(rows, (values != 0) & (values != 1), event, problem, "an event that is not 0 or 1")
+    fault = f"an event that is not 0 or 1 (write {event.text} == VALUE for another coding)"
+    _refuse(rows, (values != 0) & (values != 1), event, problem, fault)
     return values
 
 
@@ -74,6 +75,12 @@ def _refuse_non_counts(rows: Variables, source: Expression, counts: Floats) -> N
     _refuse(rows, is_bad, source, problem, "a number that is no count")
 
 
+def clusters_of(name: str, rows: Variables) -> Integers:
+    """A number for each value. Identifiers match only as they are written."""
+    texts = as_texts(name, evaluate(Expression.column(name), rows))
+    return np.unique(texts.values, return_inverse=True)[1][texts.codes]
+
+
 def groups_of(sources: Sequence[Expression], rows: Variables) -> Integers | None:
     """A number for each combination of their values. Texts match as levels do."""
     if not sources:
@@ -87,5 +94,5 @@ def _refuse(
     rows: Variables, bad: Booleans, source: Expression, problem: Callable[[int], str], fault: str
 ) -> None:
     if bad.any():
-        cause = f"{quoted(source.text)} has {fault} in its table"
+        cause = f"{quoted(source.text)} in its table has {fault}"
         raise rows.error(problem(int(bad.argmax())), bad, source.columns[0], cause)

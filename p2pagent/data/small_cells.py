@@ -17,6 +17,15 @@ def is_small(counts: Integers, least: int) -> Booleans:
     return np.asarray((counts > 0) & (counts < least))
 
 
+def has_small_outcome(targets: Floats, least: int, *, has_classes: bool) -> bool:
+    """Whether too few rows have some class, one of two values, or other than 0."""
+    values, counts = np.unique(targets, return_counts=True)
+    if len(values) > 2 and not (has_classes and np.array_equal(values, values.round())):
+        zeros, ones = (int((targets == end).sum()) for end in (0, 1))
+        counts = len(targets) - np.array([zeros, ones * has_classes])
+    return bool(is_small(counts, least).any())
+
+
 def completed(hidden: Booleans, sizes: Integers, is_safe: Callable[[Booleans], bool]) -> Booleans:
     """With the smallest other cells too, until what is hidden `is_safe` as a whole."""
     hidden = hidden.copy()

@@ -39,18 +39,23 @@ def _choices(created: NewNetwork) -> Iterator[tuple[str, str]]:
         yield "analysis", "overview, which describes every column; add models under [analyses]"
         return
     yield ("formula", options.formula) if options.formula else ("label", repr(options.label))
-    yield "loss", f"{tables.model.loss} ({tables.model.reason}; --loss sets it)"
-    if classes := tables.model.classes:
+    yield "loss", f"{tables.chosen_model.loss} ({tables.chosen_model.reason}; --loss sets it)"
+    if classes := tables.chosen_model.classes:
         counts = [f" ({_rows(count)})" if tables.tables else "" for count in tables.class_counts]
         shown = [f"{label!r}{count}" for label, count in zip(classes, counts, strict=True)]
         yield "classes", listed(shown, most=20)
-    if options.loss is None and may_be_counts(tables.model, tables.targets):
+    if options.loss is None and may_be_counts(tables.chosen_model, tables.targets):
         yield "counts", "the labels may be counts; if so, --loss poisson fits their rate"
     if options.standard_errors:
         yield "errors", "standard errors, with l2 = 0; neighbors see the curvature in full"
     yield from ((key, repr(name)) for key, name in tables.coding.row_terms.items())
     for key in ("trials", "cluster", "covariance", "validation"):
-        yield from [(key, repr(value))] if (value := getattr(options, key)) else []
+        yield from [("model", f"{key} {value!r}")] if (value := getattr(options, key)) else []
+    if tables.chosen_model.loss == "cox" and len(tables.tables) == 1 and not options.split_by:
+        yield (
+            "check",
+            "each agent is a stratum, so a random split changes the model; give --split-by",
+        )
     if options.site_effect:
         reference = tables.coding.reference_site or min(created.sites)
         yield "sites", f"an effect for each, against {reference!r}"

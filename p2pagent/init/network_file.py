@@ -161,11 +161,11 @@ def _bare_or_quoted(key: str) -> str:
 def _model_lines(options: InitOptions, tables: LabeledTables) -> Iterator[str]:
     yield "[model]"
     names = ", ".join(f'"{name}"' for name in LOSSES)
-    yield _key("loss", tables.model.loss, f'{names} or "module:factory"')
-    if tables.model.classes is not None:
-        yield _key("classes", tables.model.classes, "the labels of the whole network")
+    yield _key("loss", tables.chosen_model.loss, f'{names} or "module:factory"')
+    if tables.chosen_model.classes is not None:
+        yield _key("classes", tables.chosen_model.classes, "the labels of the whole network")
     yield _key("l2", options.l2, "per agent; default: scikit-learn's C = 1", example=0.1)
-    if tables.model.loss != "cox":
+    if tables.chosen_model.loss != "cox":
         yield _key("intercept", True, "not penalized")
     if options.standard_errors:
         yield _key("standard_errors", True, "needs l2 = 0")

@@ -23,13 +23,18 @@ def read_study_tables(options: InitOptions) -> LabeledTables:
     is_label = formula is None or (formula.response.operation == "column" and not formula.time)
     if is_label and not options.trials:
         return _with_listed_levels(read_tables(_with_cluster(plain)), options)
-    may_be_text = formula is not None and formula.response.is_condition and options.sources
-    plain = replace(plain, loss=None if may_be_text else "squared", classes=[], exposure=None)
-    tables = read_tables(_with_cluster(replace(plain, standard_errors=False)))
+    plain = _with_cluster(replace(plain, classes=[], exposure=None, standard_errors=False))
+    try:
+        tables = read_tables(replace(plain, loss="squared"))
+    except InputError:
+        if not (formula and formula.response.is_condition):
+            raise
+        tables = read_tables(replace(plain, loss=None))  # It may compare a column of text.
     kept = replace(tables.options, loss=loss, standard_errors=options.standard_errors)
     coding = tables.coding.model_copy(update={"exposure": options.exposure})
     model = ModelChoice(loss, None, "as given" if options.loss else "by the response")
-    return _with_listed_levels(replace(tables, options=kept, coding=coding, model=model), options)
+    tables = replace(tables, options=kept, coding=coding, of_response=model)
+    return _with_listed_levels(tables, options)
 
 
 def _implied_loss(options: InitOptions, formula: Formula | None) -> str:

@@ -62,6 +62,11 @@ class LabeledTables:
     with_value_labels: Sequence[LabeledColumn]  # and yet read by their numbers
     labeled_gaps: Mapping[str, Mapping[float, str]] = field(default_factory=dict)  # by column
     listed: Mapping[str, tuple[Label, ...]] = field(default_factory=dict)  # in the file
+    of_response: ModelChoice | None = None  # if that is more than the label, which `model` is for
+
+    @property
+    def chosen_model(self) -> ModelChoice:
+        return self.of_response or self.model
 
     @property
     def targets(self) -> Floats:

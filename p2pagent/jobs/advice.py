@@ -129,7 +129,7 @@ def _level_fixes(
         whose = "that level's" if len(keys) == 1 else "each such level's"
         fixes.append(
             f"delete {whose} rows or give them another level, and take it out of "
-            f"{listed(dict.fromkeys(keys))}"
+            f"{listed(dict.fromkeys(keys))} if it is listed there"
         )
     return fixes
 

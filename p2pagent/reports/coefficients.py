@@ -16,12 +16,18 @@ from p2pagent.data.coding import Coding
 from p2pagent.data.delimited import csv_bytes
 from p2pagent.errors import InputError
 from p2pagent.learning.losses.families import FAMILIES
-from p2pagent.learning.models.assumptions import FEW_CLUSTERS, OVERDISPERSION, SAMPLING_WEIGHTS
+from p2pagent.learning.models.assumptions import (
+    FEW_CLUSTERS,
+    OVERDISPERSION,
+    SAMPLING_WEIGHTS,
+    THIN_SANDWICH,
+)
 from p2pagent.monitoring.text_table import aligned, printable
 from p2pagent.reports.joint_tests import joint_tests
 from p2pagent.reports.scores import pooled_score
 from p2pagent.results import Result
 from p2pagent.results.model import check_has_model, linear_model
+from p2pagent.results.schema import UNVALIDATED
 
 MOST_SHOWN = 40
 INTERCEPT = "intercept"
@@ -169,6 +175,8 @@ class CoefficientTable:
         if result.design and (strata := result.design.strata):
             yield f"Stratified by {listed(strata)}, with Efron's ties."
             yield from _concordances(result)
+        if result.study and result.study.l2:
+            yield f"A penalty shrinks the estimates (l2 = {result.study.l2:.4g}); l2 = 0 has none."
         if fit := result.inference:
             figures: dict[str, float | None] = {
                 "-2 log partial likelihood" if fit.events else "deviance": fit.deviance
@@ -200,7 +208,9 @@ class CoefficientTable:
         """Why the figures may not be those that the reader takes them for."""
         result = self._result
         missing = ", ".join(result.missing)
-        if result.status == "partial":
+        if result.reason.startswith(UNVALIDATED):
+            yield f"{result.reason[0].upper()}{result.reason[1:]}."
+        elif result.status == "partial":
             yield f"The rows of {missing} are not in this model."
         elif result.status not in COMPLETE:
             status = result.status + (f", and ended without {missing}" if missing else "")
@@ -209,6 +219,7 @@ class CoefficientTable:
             yield f"Filled gaps over all sites: {listed(gaps)}."
         if self.has_intervals:
             yield from _doubts(result)
+        yield from (f"Check: {doubt}." for doubt in (result.study.doubts if result.study else ()))
 
 
 def _concordances(result: Result) -> Iterator[str]:
@@ -241,6 +252,11 @@ def _doubts(result: Result) -> Iterator[str]:
             f"The weights in {coding.weight} look like sampling weights, which these standard "
             f"errors and p-values do not suit: they take the weights as {meaning}. "
             'Set covariance = "robust".'
+        )
+    if THIN_SANDWICH in fit.doubts:
+        yield (
+            "Some robust errors are far below the model's own, as where a term rests on one row "
+            "or one cluster. Those are too small."
         )
     if FEW_CLUSTERS in fit.doubts:
         count = f"{fit.clusters} clusters" if fit.clusters else f"{fit.rows} rows"

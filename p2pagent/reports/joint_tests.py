@@ -10,16 +10,20 @@ from p2pagent.config import CodingSettings
 from p2pagent.data.coding import SITE, Coding
 from p2pagent.results import Result
 
-_SINGULAR = 1e-12  # an eigenvalue of the correlations, as too few clusters leave it
+_SINGULAR = 1e-12  # an eigenvalue of the correlations
 
 
 class JointTest(NamedTuple):
+    """It has no figures where the covariance is singular, as too few clusters leave it."""
+
     term: str
-    chi2: float
+    chi2: float | None
     df: int
-    p: float
+    p: float | None
 
     def cells(self) -> list[str]:
+        if self.chi2 is None or self.p is None:
+            return [self.term, "singular", str(self.df), ""]
         p = "<1e-300" if self.p < 1e-300 else f"{self.p:.2g}"
         return [self.term, f"{self.chi2:.4g}", str(self.df), p]
 
@@ -32,12 +36,15 @@ def joint_tests(result: Result) -> Iterator[JointTest]:
     covariance, weights = np.array(result.inference.covariance), np.array(result.weights)
     for term, names in _terms(result).items():
         own = [places[name] for name in names if name in places]
-        errors = np.sqrt(covariance.diagonal()[own])
-        if len(own) > 1 and errors.all():
-            sizes, axes = np.linalg.eigh(covariance[np.ix_(own, own)] / errors / errors[:, None])
-            if sizes[0] > _SINGULAR:
-                chi2 = float(((weights[own] / errors @ axes) ** 2 / sizes).sum())
-                yield JointTest(term, chi2, len(own), chi_square_tail(chi2, len(own)))
+        errors = np.sqrt(covariance.diagonal()[own]) + 1e-150
+        if len(own) < 2:
+            continue
+        sizes, axes = np.linalg.eigh(covariance[np.ix_(own, own)] / errors / errors[:, None])
+        if sizes[0] > _SINGULAR:
+            chi2 = float(((weights[own] / errors @ axes) ** 2 / sizes).sum())
+            yield JointTest(term, chi2, len(own), chi_square_tail(chi2, len(own)))
+        else:
+            yield JointTest(term, None, len(own), None)
 
 
 def _terms(result: Result) -> dict[str, list[str]]:

@@ -103,8 +103,8 @@ def summarize(
     """Sums up a run. With all the network's data at hand, it has distances from the optimum."""
     distances = _distances(network, results) if network else {}
     others = {name for r in results.values() for name in (*r.wire.links, *r.missing)} - {*results}
-    # A converged result shows that all agents took part, wherever their results are.
-    elsewhere = not network and any(r.status in COMPLETE for r in results.values())
+    # A converged result, or one of a study, shows who took part, wherever their results are.
+    elsewhere = not network and any(r.status in COMPLETE or r.study for r in results.values())
     names = list(network.agents) if network else sorted({*results, *(() if elsewhere else others)})
     present = [_unscored_if_failed(results[name]) for name in names if name in results]
     absent = [name for name in names if name not in results]
@@ -185,7 +185,8 @@ def _unscored_if_failed(result: Result) -> Result:
 def _whose(present: Sequence[Result], count: int | None, *, elsewhere: bool) -> list[str]:
     names = listed([result.agent for result in present])
     share = f": {len(present):,} of {count:,} agents" if count else ", not of the whole network"
-    took_part = ["All agents took part. The others' results are not in this folder."] * elsewhere
+    is_whole = elsewhere and any(result.status in COMPLETE for result in present)
+    took_part = ["All agents took part. The others' results are not in this folder."] * is_whole
     what = "bytes" if site_totals(present) else "subtotal and the scores"
     return [*took_part, f"The {what} are those of {names} alone{share}."]
 

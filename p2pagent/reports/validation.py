@@ -38,8 +38,7 @@ def validation_table(validation: Validation) -> list[list[str]]:
 
 def validation_remark(validation: Validation) -> str:
     if validation.method == "leave-one-site-out":
-        rows = "held-out rows" if validation.is_held_out else "rows"
-        return f"Each site's {rows} are scored by the model of all other sites."
+        return "Each site's rows are scored by the model of all other sites."
     if validation.is_held_out:
         return "The model is scored on the held-out rows."
     return (

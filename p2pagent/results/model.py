@@ -8,6 +8,7 @@ import numpy as np
 
 from p2pagent.arrays import Floats
 from p2pagent.comm.interface import COMPLETE
+from p2pagent.config.checks import listed
 from p2pagent.config.losses import LOSSES
 from p2pagent.config.schema import EXTERNAL
 from p2pagent.errors import InputError
@@ -39,6 +40,14 @@ def caveat(result: Result) -> str | None:
     if result.status in COMPLETE:
         return None
     return f"the result of {result.agent} is {result.status}, not converged: {result.reason}"
+
+
+def derive_remark(result: Result) -> str | None:
+    """A warning for whoever scores new rows with the result of a site that derives columns."""
+    if not (result.study and result.study.derive):
+        return None
+    derived = listed([f"{name} = {text}" for name, text in result.study.derive.items()])
+    return f"{result.agent} derived {derived} to train; new rows must hold the derived values"
 
 
 def check_has_model(result: Result) -> None:

@@ -16,6 +16,7 @@ from p2pagent.learning.losses.metrics import Metric, Metrics
 
 FORMAT_VERSION = 2
 SUPPRESSED: Final = "suppressed"
+UNVALIDATED = "the model is fitted, but not validated at all sites"  # A `reason` may start so.
 
 Suppressed = Literal["suppressed"]
 Figure = float | Suppressed | None
@@ -87,6 +88,8 @@ class SiteTotals(Record):
         if 0 < (result.rows_used or 0) < least:
             return cls(rows_used=None)
         scores = {"train": result.train, "test": result.test} if result.status != "failed" else {}
+        if result.study and result.study.withholds_test:
+            scores.pop("test", None)
         return cls(
             rows_used=result.rows_used,
             rows_dropped=result.rows_dropped,
@@ -147,7 +150,11 @@ class StudyRecord(Record):
     analysis: str
     position: int
     inputs: str  # a hash of its settings and of this agent's table
+    tables: dict[str, str] = {}  # a hash of each site's
+    derive: dict[str, str] = {}  # this agent's
     subset: str | None = None
+    l2: float = 0.0
+    withholds_test: bool = False  # Too few of this site's held-out rows have some outcome.
     doubts: list[str] = []
     totals: dict[str, SiteTotals] | None = None  # by site; None until they have been told
     description: list[DescriptionRow] | None = None

@@ -28,6 +28,7 @@ from p2pagent.config.analyses import Analysis, analyses_of
 from p2pagent.config.checks import listed
 from p2pagent.data import Shard
 from p2pagent.data.disclosure import check_min_count
+from p2pagent.data.small_cells import has_small_outcome
 from p2pagent.data.summaries import USUAL_MIN_COUNT
 from p2pagent.errors import InputError
 from p2pagent.jobs.agent import Agent
@@ -155,7 +156,9 @@ class StudyAgent(JobSequence):
             for name in validated
             if name in held.finished and has_optimum(results[name]) and name not in self._fitted
         ]
-        return held.model_copy(update={"finished": held.finished | folds, "forgotten": forgotten})
+        tables = {self.name: self._table.digest[:8]} if self._table else {}
+        keys = {"finished": held.finished | folds, "forgotten": forgotten, "tables": tables}
+        return held.model_copy(update=keys)
 
     def _stamped(self, census: Holdings) -> Holdings:
         """At the root. A model that is yet to be validated is fitted again if need be."""
@@ -274,20 +277,20 @@ class StudyAgent(JobSequence):
         self._ledger.record(analysis.name, result, doubts or (), totals={})
 
     async def _tell_totals(self, comm: Communicator, name: str) -> None:
+        """And validate. A site that has gone since the fit is named."""
         result, least = self._ledger.results[name], self._min_count or USUAL_MIN_COUNT
         own = {self.name: SiteTotals.of(result, least)} if self._table else None
         totals = await comm.all_reduce(RecordSum(_Totals, _Totals, lambda each: each), own)
-        assert result.study is not None
-        told = {site: totals[site] for site in sorted(totals) if site not in result.missing}
-        keys: dict[str, object] = {"totals": told}
+        sites = sorted({*self._network.sites} - {*result.missing})
+        gone = [site for site in sites if site not in totals]
+        validation, doubts = None, list[str]()
         if fitted := self._fitted.get(name):
             model = fitted.agreement.network(fitted.analysis).model
-            keys["validation"], doubts = await validate(comm, model, self.name, fitted.scored)
-            keys["doubts"] = list(dict.fromkeys([*result.study.doubts, *doubts]))
-            for doubt in doubts:
-                self._ledger.report(name, Event("doubt", doubt, warning=True))
-        study = result.study.model_copy(update=keys)
-        self._ledger.update(name, result.model_copy(update={"study": study}))
+            validation, doubts = await validate(comm, model, self.name, fitted.scored)
+        if gone and has_optimum(result):
+            doubts.append(f"{listed(gone)} went after the fit, and is not in the totals or scores")
+        told = {site: totals[site] for site in sites if site in totals}
+        self._ledger.complete(name, told, validation, doubts, gone)
 
     # From one job to the next
 
@@ -351,24 +354,23 @@ class StudyAgent(JobSequence):
         if analysis.network.model.validation and has_optimum(result):
             self._fitted[analysis.name] = fitted = Fitted(analysis, agreement, result)
             if self._table and self.name not in agreement.idle:
-                fitted.scored = "no other site has rows to fit the model on"
+                fitted.scored = "the other sites have nothing to fit the model on"
                 if analysis.network.model.validation == "pooled":
                     fitted.score(result, training.shard, self._min_count)
         keys = {"run": training.run, "simulated": result.wire.source == "simulated"}
         result = result.model_copy(update=keys | {"design": agreement.design(analysis)})
         if result.design and result.features and analysis.network.model.spec:
             result = in_order(result, agreement.matrix(analysis).features)
-        return self._ledger.record(analysis.name, result, agreement.doubts)
+        test, least, has_classes = training.shard.test, self._min_count or 1, bool(result.classes)
+        is_small = bool(test and has_small_outcome(test.targets, least, has_classes=has_classes))
+        return self._ledger.record(analysis.name, result, agreement.doubts, withholds_test=is_small)
 
     def _record_fold(self, training: _Training, left_out: str, result: Result) -> None:
         fitted = self._fitted[training.analysis.name]
         fitted.folds[left_out] = digest_of(training.run, result.digest)
         if left_out == self.name and self._table:
-            fitted.scored = fitted.fault_of(result)
-            if not fitted.scored:
-                site = SiteModel(fitted.analysis, self._table, self._min_count)
-                network = fitted.agreement.network(fitted.analysis)
-                fitted.score(result, site.shard(fitted.agreement, network), self._min_count)
+            site = SiteModel(fitted.analysis, self._table, self._min_count)
+            fitted.end_fold(site, result, self._min_count)
 
     def _close(self, now: float) -> None:
         job = self.job

@@ -1,7 +1,7 @@
 """How the sites come to code their tables alike. Each makes an offer, and the root joins them."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -39,6 +39,7 @@ class Agreement(Shared):
 
     failure: str | None = None
     idle: list[str] = []  # the sites that have no rows for it
+    without_events: list[str] = []
     columns: list[str] = []
     levels: dict[str, list[Label]] = {}
     knots: dict[str, list[float]] = {}
@@ -110,6 +111,8 @@ def _agreed(analysis: Analysis, offers: Mapping[str, Offer]) -> Agreement:
         raise InputError(
             "no site has an event in these rows; check the event, or widen the analysis"
         )
+    if all(offer.summary and offer.summary.rows is None for offer in offers.values()):
+        raise InputError("no site has more than a few rows for it, which a model would give away")
     if not all(offer.summary for offer in offers.values()):
         if any(offer.summary for offer in offers.values()):
             raise InputError("only some sites' tables have named columns; save all in one format")
@@ -125,7 +128,10 @@ def _agreed(analysis: Analysis, offers: Mapping[str, Offer]) -> Agreement:
         elif (own := _levels(analysis, factor, offers)) is not None:
             levels[factor.name] = own
             doubts += [f"{quoted(factor.name)} has one level, and so no term"] * (len(own) == 1)
+            if analysis.network.model.validation == "leave-one-site-out":
+                doubts += _levels_of_one_site(factor.name, own, offers)
     agreement = Agreement(
+        without_events=[site for site, offer in offers.items() if offer.lacks_events],
         columns=columns,
         levels=levels,
         knots=knots,
@@ -167,6 +173,22 @@ def _levels(analysis: Analysis, factor: Factor, offers: Mapping[str, Offer]) -> 
             f"{factor.source.text}: no row has that level; choose from {all_quoted(levels)}"
         )
     return [levels.pop(at), *levels]
+
+
+def _levels_of_one_site(
+    name: str, levels: Sequence[Label], offers: Mapping[str, Offer]
+) -> Iterator[str]:
+    holders: dict[int, list[str]] = {}
+    for site, offer in offers.items():
+        described = (
+            (v.levels for v in offer.summary.variables if v.name == name) if offer.summary else ()
+        )
+        told = [level.text for own in (offer.levels.get(name, []), *described) for level in own]
+        for at in set(positions_of(told, levels, ".").tolist()) - {UNLISTED}:
+            holders.setdefault(at, []).append(site)
+    for at, (site, *others) in sorted(holders.items()):
+        if not others and len(offers) > 1:
+            yield f"only {site} has {name}={levels[at]}, which the fit without it cannot know"
 
 
 def _classes(analysis: Analysis, offers: Mapping[str, Offer]) -> list[Label]:

@@ -37,7 +37,7 @@ def check_site(network: Network, name: str, min_count: int | None) -> tuple[str,
         try:
             found.extend(_findings(analysis, table, min_count, is_study=network.is_study))
         except InputError as error:
-            found = [("refuses", f"{error}. The others hear of it, but of no cell.")]
+            found = [("refuses", f"{error} (the others hear of it, but of no cell)")]
             refused.append(title)
         for topic, text in found:
             indents = {"initial_indent": f"  {topic:<9}", "subsequent_indent": " " * 11}
@@ -99,10 +99,15 @@ def _of_validation(network: Network, least: int, min_count: int | None) -> Itera
         runs = f"the means of runs of {least} or more of its rows' predictions and outcomes"
         yield "sends", f"for the validation, its scores, sums for the calibration, and {runs}"
     if model.validation and model.loss == "logistic":
-        cells = (
-            f"{min_count} or more rows" if min_count else "a single row, unless --min-count is set"
+        yield (
+            "sends",
+            f"a histogram of its predictions, without outcomes, in cells of {least} or more rows",
         )
-        yield "sends", f"a histogram of its predictions, without outcomes; a cell may hold {cells}"
+        if min_count is None:
+            yield (
+                "check",
+                "in a small study, that shows each row's prediction; --min-count prevents it",
+            )
 
 
 def _of_summary(name: str, offer: Offer, least: int) -> Iterator[_Line]:
@@ -110,6 +115,7 @@ def _of_summary(name: str, offer: Offer, least: int) -> Iterator[_Line]:
         return
     if summary.rows is None:
         yield "rows", f"fewer than {least}, so it sends no summary"
+        yield "check", "a model's sums give so few rows away; with --min-count, the site refuses it"
         return
     yield "rows", f"{summary.rows:,} used, {summary.dropped:,} dropped for gaps"
     where = f", in all and in the groups {all_quoted(summary.groups)}" * bool(summary.groups)
@@ -142,7 +148,7 @@ def _with_small_cells(summary: SiteSummary) -> Iterator[str]:
 def _of_training(
     network: Network, name: str, shard: Shard | None, min_count: int | None
 ) -> Iterator[_Line]:
-    weights = "the weights"
+    weights = "weights that depend on the other sites' levels"
     if shard is not None:
         size = task_for(network, shard.train).size
         weights = counted(size, "weight") + ", or more if other sites have other levels" * bool(

@@ -30,6 +30,9 @@ def doubts_about(sites: Sites, *, is_model: bool) -> Iterator[str]:
     for text in dict.fromkeys(text for each in sites.values() for text in each.tested):
         if not any(each.tested.get(text) for each in sites.values()):
             yield f"the subset names {text}, which no site has in enough rows; check its spelling"
+        elif lacking := [site for site, each in sites.items() if each.tested.get(text) is False]:
+            where = listed(lacking)
+            yield f"the subset names {text}, which is rare or spelled otherwise at {where}"
     for site, each in sites.items():
         if each.rows == 0:
             why = f"{each.dropped:,} have gaps" if each.dropped else "none is in the subset"

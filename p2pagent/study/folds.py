@@ -11,6 +11,7 @@ from p2pagent.data import Shard
 from p2pagent.results import Result
 from p2pagent.study.agreement import Agreement
 from p2pagent.study.scored_rows import ScoredRows
+from p2pagent.study.site import SiteModel
 
 
 @dataclass
@@ -23,23 +24,29 @@ class Fitted:
 
     @property
     def sites_to_leave_out(self) -> list[str]:
-        network, out = self.analysis.network, {*self.agreement.idle, *self.result.missing}
-        sites = sorted(site for site in network.sites if site not in out)
-        return sites if network.model.validation == "leave-one-site-out" and sites[1:] else []
+        """Those without which there is still something to fit."""
+        if self.analysis.network.model.validation != "leave-one-site-out":
+            return []
+        out = {*self.agreement.idle, *self.result.missing}
+        sites = sorted({*self.analysis.network.sites} - out)
+        return [site for site in sites if {*sites} - {site, *self.agreement.without_events}]
 
     def score(self, model: Result, shard: Shard, min_count: int | None) -> None:
         network, table = self.agreement.network(self.analysis), shard.test or shard.train
         is_held_out = shard.test is not None
         self.scored = ScoredRows(network, model, table, min_count, is_held_out=is_held_out)
 
+    def end_fold(self, site: SiteModel, fold: Result, min_count: int | None) -> None:
+        """At the site that was left out. None of its rows needs to be held out."""
+        if not (has_optimum(fold) and {*fold.missing} <= {*self.result.missing}):
+            self.scored = f"the fit without it ended as {fold.status} ({fold.reason})"
+            return
+        network = self.agreement.network(self.analysis)
+        whole = network.model_copy(update={"data": network.data.model_copy(update={"holdout": 0})})
+        self.score(fold, Shard(site.shard(self.agreement, whole).train), min_count)
+
     def without(self, site: str) -> Agreement:
         return self.agreement.model_copy(update={"idle": [*self.agreement.idle, site]})
-
-    def fault_of(self, fold: Result) -> str | None:
-        """Why a fold is not the model of all other sites."""
-        if has_optimum(fold) and {*fold.missing} <= {*self.result.missing}:
-            return None
-        return f"the fit without it ended as {fold.status} ({fold.reason})"
 
 
 def has_optimum(result: Result) -> bool:

@@ -13,7 +13,7 @@ from p2pagent.data.summaries import Shared
 from p2pagent.jobs.handshake import keys_of
 from p2pagent.results import Result
 from p2pagent.results.result_file import BEST_FIRST
-from p2pagent.results.schema import StudyRecord
+from p2pagent.results.schema import UNVALIDATED, SiteTotals, StudyRecord, Validation
 from p2pagent.study.storage import Storage
 
 _MOST_ATTEMPTS = 20
@@ -27,6 +27,7 @@ class Holdings(Shared):
     without_totals: list[str] = []
     given_up: list[str] = []  # Training has been cut short too often.
     forgotten: list[str] = []  # An agent has restarted, and cannot validate these any more.
+    tables: dict[str, str] = {}  # a short hash of each site's
     meeting: str = ""  # from the root: an id that no other census has had
 
     def join(self, other: "Holdings") -> "Holdings":
@@ -35,6 +36,7 @@ class Holdings(Shared):
             without_totals=sorted({*self.without_totals, *other.without_totals}),
             given_up=sorted({*self.given_up, *other.given_up}),
             forgotten=sorted({*self.forgotten, *other.forgotten}),
+            tables=self.tables | other.tables,
         )
 
 
@@ -59,6 +61,7 @@ class Ledger:
         self.results: dict[str, Result] = {}  # as the network has them, stored or not
         self._stored: dict[str, Result] = {}
         self._own: set[str] = set()  # the results of this process
+        self._tables: dict[str, str] = {}
         self.attempts: Counter[str] = Counter()
         self.events: list[Event] = []
         self.current: str | None = None
@@ -107,6 +110,7 @@ class Ledger:
         )
 
     def keep_only(self, census: Holdings) -> None:
+        self._tables = census.tables
         for name in self.results.keys() - census.finished.keys():
             del self.results[name], self._stored[name]
             self._storage.clear(name)
@@ -133,11 +137,19 @@ class Ledger:
 
     def record(self, name: str, result: Result, doubts: Sequence[str] = (), **more: object) -> None:
         """An analysis has ended. `more` goes into its `StudyRecord`."""
-        data = self._analyses[name].network.data
-        known = {"analysis": name, "position": list(self._analyses).index(name)}
-        keys = {"inputs": self._inputs[name], "subset": data.subset, "doubts": doubts, **more}
+        network = self._analyses[name].network
+        study = StudyRecord(
+            analysis=name,
+            position=list(self._analyses).index(name),
+            inputs=self._inputs[name],
+            tables=self._tables,
+            derive=network.agents[self._name].derive,
+            subset=network.data.subset,
+            l2=network.l2 if result.features else 0.0,
+            doubts=list(doubts),
+        )
         self._own.add(name)
-        self.update(name, result.model_copy(update={"study": StudyRecord(**known, **keys)}))  # type: ignore[arg-type]
+        self.update(name, result.model_copy(update={"study": study.model_copy(update=more)}))
         for doubt in doubts:
             self.report(name, Event("doubt", doubt, warning=True))
         stored = self._stored[name]
@@ -145,6 +157,26 @@ class Ledger:
         self.report(
             name, Event("analysis" if name else "done", text, warning=stored.exit_code != 0)
         )
+
+    def complete(
+        self,
+        name: str,
+        totals: dict[str, SiteTotals],
+        validation: Validation | None,
+        doubts: Sequence[str],
+        gone: Sequence[str],
+    ) -> None:
+        """With what the sites, but for those that are `gone`, have told after the fit."""
+        result = self.results[name]
+        assert result.study is not None
+        news = [doubt for doubt in doubts if doubt not in result.study.doubts]
+        keys = {"totals": totals, "validation": validation, "doubts": result.study.doubts + news}
+        result = result.model_copy(update={"study": result.study.model_copy(update=keys)})
+        if validation and gone and result.status in COMPLETE:
+            result = _unvalidated(result, Outcome("partial", f"{listed(gone)} went too soon", 3))
+        self.update(name, result)
+        for doubt in news:
+            self.report(name, Event("doubt", doubt, warning=True))
 
     def update(self, name: str, result: Result) -> None:
         if name == self.current:
@@ -186,9 +218,7 @@ class Ledger:
             if name not in self.results:
                 self.record(name, self.without_model(name, ending, None, now), totals={})
             elif self._lacks_validation(name) and ending.status not in COMPLETE:
-                reason = f"the model is fitted, but not validated: {ending.reason}"
-                keys = {"status": ending.status, "exit_code": ending.exit_code, "reason": reason}
-                self.update(name, self.results[name].model_copy(update=keys))
+                self.update(name, _unvalidated(self.results[name], ending))
             elif name == self.current:
                 self.update(name, self.results[name])
 
@@ -207,6 +237,12 @@ class Ledger:
         if ending.exit_code == 2:  # The results that it keeps must not hide that.
             keys |= {"status": ending.status, "reason": ending.reason, "exit_code": 2}
         return worst.model_copy(update=keys)
+
+
+def _unvalidated(result: Result, ending: Outcome) -> Result:
+    reason = f"{UNVALIDATED}: {ending.reason}"
+    keys = {"status": ending.status, "exit_code": ending.exit_code, "reason": reason}
+    return result.model_copy(update=keys)
 
 
 def _token(result: Result) -> str:

@@ -4,7 +4,7 @@ The network's AUC comes from each row's rank among all rows. For that, the sites
 of their scores, which knows no outcome. Each then sends one sum of its rows' ranks and outcomes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Annotated
 
@@ -16,18 +16,20 @@ from p2pagent.config import Network
 from p2pagent.config.names import distinct_keys
 from p2pagent.data import Table
 from p2pagent.data.gaps import with_gaps_filled
-from p2pagent.data.small_cells import is_small
+from p2pagent.data.small_cells import has_small_outcome
 from p2pagent.data.summaries import USUAL_MIN_COUNT, Numbers, Shared
 from p2pagent.jobs.task import family_in, responses_of
 from p2pagent.learning.losses.links import logits, softmax
 from p2pagent.learning.losses.site_loss import ALL
 from p2pagent.learning.models.calibration import Calibration, CalibrationSearch
+from p2pagent.limits import LARGEST
 from p2pagent.results import Result
 from p2pagent.results.model import linear_model
 from p2pagent.results.schema import CalibrationPoint
 
 _CELLS = 2**13  # of the histogram
 _DIGITS = 10  # of a score, so that equal rows tie at all sites
+_MOST_LOGARITHM = 200  # of a mean count
 _FEWEST_IN_POINT = 10  # rows, in the calibration curve
 _SLOPE, _INTERCEPT = 0, 1
 
@@ -57,11 +59,25 @@ class SiteScores(Shared):
     is_held_out: bool = False
     rows: int = 0
     weight: float = 0.0
+    squared_weight: float = 0.0
     mean_target: float = 0.0
     target_variance: float = 0.0
     figures: dict[str, float] = {}
     scores: Numbers | None = None  # if a row has one score
-    has_floor: bool = False  # It merges the histogram's small cells.
+    min_count: int = 1
+
+
+class Histogram(Shared):
+    """The weight of some rows, by their score or by its cell."""
+
+    ties: dict[float, float] = {}
+    cells: dict[float, float] = {}
+
+    def plus(self, other: "Histogram", sign: int = 1) -> "Histogram":
+        def added(a: dict[float, float], b: dict[float, float]) -> dict[float, float]:
+            return a | {key: a.get(key, 0) + sign * weight for key, weight in b.items()}
+
+        return Histogram(ties=added(self.ties, other.ties), cells=added(self.cells, other.cells))
 
 
 class Calibrator:
@@ -122,6 +138,9 @@ class ScoredRows:
         targets, weights = self._targets, self._weights
         if len(targets) < self._least or self._is_small(ALL, self._min_count):
             return SiteScores(note="it has too few rows to tell", is_held_out=self._is_held_out)
+        if not abs(self._outputs).max() < (_MOST_LOGARITHM if self._model.has_counts else LARGEST):
+            note = "a prediction is far too large; look for codes of gaps among its numbers"
+            return SiteScores(note=note, is_held_out=self._is_held_out)
         mean = float(np.average(targets, weights=weights))
         with np.errstate(all="ignore"):
             figures = self._figures()
@@ -129,11 +148,12 @@ class ScoredRows:
             is_held_out=self._is_held_out,
             rows=len(targets),
             weight=float(weights.sum()),
+            squared_weight=float(weights @ weights),
             mean_target=mean,
             target_variance=float(np.average((targets - mean) ** 2, weights=weights)),
             figures={name: value for name, value in figures.items() if np.isfinite(value)},
             scores=Numbers.of(np.sort(self._scores), self._least) if self._has_one_score else None,
-            has_floor=self._min_count > 1,
+            min_count=self._min_count,
         )
 
     @property
@@ -142,12 +162,8 @@ class ScoredRows:
 
     def _is_small(self, rows: Integers | slice, least: int) -> bool:
         """Whether some outcome is that of too few of these rows."""
-        targets = self._targets[rows]
-        if self._model.classes is None and not (self._model.has_counts or self._model.is_survival):
-            return False
-        counts = np.array([(targets > 0).sum(), (targets < 1).sum()])
-        counts = counts if self._has_one_score else np.bincount(targets.astype(int))
-        return bool(is_small(counts, least).any())
+        has_classes = self._model.classes is not None
+        return has_small_outcome(self._targets[rows], least, has_classes=has_classes)
 
     def _figures(self) -> dict[str, float]:
         metrics = asdict(self._family.measure(self._outputs, self._responses))
@@ -203,32 +219,46 @@ class ScoredRows:
     def _is_too_few(self, rows: Integers) -> bool:
         return len(rows) < max(self._least, _FEWEST_IN_POINT) or self._is_small(rows, self._least)
 
-    def histogram(self, scale: Scale) -> dict[int, float]:
-        """The rows' weight by cell. Below the site's minimum count, cells join at their middle."""
-        cells, at, counts = np.unique(self._cells(scale), return_inverse=True, return_counts=True)
-        runs = _runs(counts.tolist(), self._min_count)[at]
-        weights = np.bincount(runs, self._weights)
-        middles = np.rint(np.bincount(runs, self._weights * cells[at]) / weights).astype(int)
-        return dict(zip(middles.tolist(), weights.tolist(), strict=True))
+    def histogram(self, scale: Scale, *, can_join: bool) -> Histogram:
+        """A score that enough rows share is told as it is. Cells below the floor are joined.
 
-    def _cells(self, scale: Scale) -> Integers:
-        return scale.cells(self._scores.round(_DIGITS))
+        Without a minimum count, the site has a floor only if the AUC `can_join` cells.
+        """
+        scores, weights = self._scores.round(_DIGITS), self._weights
+        values, at, counts = np.unique(scores, return_inverse=True, return_counts=True)
+        is_common, least = counts >= self._least, self._least if can_join else self._min_count
+        if 0 < counts[~is_common].sum() < least:  # The rest must be enough too.
+            is_common[np.where(is_common, counts, len(scores) + 1).argmin()] = False
+        ties = zip(values[is_common], np.bincount(at, weights)[is_common], strict=True)
+        cells, weights = scale.cells(scores[~is_common[at]]), weights[~is_common[at]]
+        _, at, counts = np.unique(cells, return_inverse=True, return_counts=True)
+        runs = _runs(counts.tolist(), least)[at]
+        totals = np.bincount(runs, weights)
+        middles = np.rint(np.bincount(runs, weights * cells) / totals)
+        return Histogram(ties=dict(ties), cells=dict(zip(middles, totals, strict=True)))
 
-    def rank_sum(self, scale: Scale, pooled: dict[int, float], share: float) -> float:
-        """Σ weight × (outcome − `share`) × rank. Among the site's own rows, a rank is exact."""
-        own, cells = self.histogram(scale), sorted(pooled)
-        others = np.array([pooled[cell] - own.get(cell, 0) for cell in cells])
-        ranks = _weight_below(self._cells(scale), np.array(cells), others)
+    def rank_sums(self, scale: Scale, others: Histogram, share: float) -> dict[str, float]:
+        """Σ weight × (outcome − `share`) × rank, and how far the cells can put that off."""
         order = np.argsort(scores := self._scores.round(_DIGITS))
-        ranks += _weight_below(scores, scores[order], self._weights[order])
-        return float(self._weights * (self._targets - share) @ ranks)
+        own, _ = _weight_below(scores, scores[order], self._weights[order])
+        of_ties, _ = _weight_below(scores, *_columns(others.ties))
+        of_cells, unsure = _weight_below(scale.cells(scores), *_columns(others.cells))
+        parts, ranks = self._weights * (self._targets - share), own + of_ties + of_cells
+        return {"sum": float(parts @ ranks), "error": float(abs(parts) @ unsure)}
 
 
-def _weight_below(values: Floats | Integers, ordered: Floats | Integers, weights: Floats) -> Floats:
-    """Equal ones count half."""
+def _columns(weights: Mapping[float, float]) -> tuple[Floats, Floats]:
+    keys = sorted(weights)
+    return np.array(keys), np.array([weights[key] for key in keys])
+
+
+def _weight_below(
+    values: Floats | Integers, ordered: Floats | Integers, weights: Floats
+) -> tuple[Floats, Floats]:
+    """Equal ones count half. That half comes second."""
     totals = np.append(0, weights.cumsum())
     below, through = (np.searchsorted(ordered, values, side) for side in ("left", "right"))
-    return np.asarray((totals[below] + totals[through]) / 2)
+    return (totals[below] + totals[through]) / 2, (totals[through] - totals[below]) / 2
 
 
 def _runs(counts: Sequence[int], least: int) -> Integers:
@@ -237,4 +267,4 @@ def _runs(counts: Sequence[int], least: int) -> Integers:
     for count in counts:
         runs.append(run)
         run, filled = (run + 1, 0) if filled + count >= least else (run, filled + count)
-    return np.minimum(runs, max(run - 1, 0))
+    return np.array([min(each, max(run - 1, 0)) for each in runs], np.int64)

@@ -21,7 +21,13 @@ from p2pagent.data import MemoryBudget, Shard, Table, load_shard
 from p2pagent.data.coding import Coding
 from p2pagent.data.evaluation import evaluate, tested_levels
 from p2pagent.data.frame import TextColumn
-from p2pagent.data.responses import events_of, groups_of, successes_and_trials, times_of
+from p2pagent.data.responses import (
+    clusters_of,
+    events_of,
+    groups_of,
+    successes_and_trials,
+    times_of,
+)
 from p2pagent.data.shards import coded_shard, hold_out
 from p2pagent.data.site_description import Describer, Groups, Levels, personal_kind, stray_words
 from p2pagent.data.small_cells import is_small
@@ -93,14 +99,18 @@ class _SiteAnalysis:
             return SiteSummary(rows=None)
         describer = Describer(groups, self._least, rows.decimal)
         summaries = [self._described(name, each, rows, describer) for name, each in named.items()]
-        subset = self._data.subset_expression
-        tested = {
-            text: bool(np.nansum(self._condition(test, self.variables)) >= self._least)
-            for test, text in (tested_levels(subset) if subset else ())
-        }
+        tested = self._tested()
         return SiteSummary(
             rows=len(rows), dropped=dropped, groups=groups.sizes, variables=summaries, tested=tested
         )
+
+    def _tested(self) -> dict[str, bool]:
+        subset, rows = self._data.subset_expression, self.variables
+        return {
+            text: bool(np.nansum(self._condition(test, rows)) >= self._least)
+            for test, text in (tested_levels(subset) if subset else ())
+            if not rows.is_site(test.columns[0])
+        }
 
     def _described(
         self, name: str, values: Expression | None, rows: Variables, describer: Describer
@@ -175,7 +185,7 @@ class SiteModel(_SiteAnalysis):
             return self._offer_of_a_matrix()
         formula, (rows, dropped) = self._formula, self._used
         if not len(rows):
-            return Offer(summary=SiteSummary(rows=0, dropped=dropped))
+            return Offer(summary=SiteSummary(rows=0, dropped=dropped, tested=self._tested()))
         targets, _ = self._responses(rows)
         is_left_out = self._analysis.network.model.validation == "leave-one-site-out"
         if is_left_out and any(map(rows.is_site, formula.predictors)):
@@ -303,8 +313,7 @@ class SiteModel(_SiteAnalysis):
     def _responses(self, rows: Variables) -> tuple[Floats | None, dict[str, Any]]:
         """The targets, unless they are a plain label; and the `Table`'s further vectors."""
         formula, data = self._formula, self._data
-        clusters = [Expression.column(data.cluster)] if data.cluster else []
-        vectors: dict[str, Any] = {"clusters": groups_of(clusters, rows)}
+        vectors: dict[str, Any] = {"clusters": data.cluster and clusters_of(data.cluster, rows)}
         if formula.time:
             vectors |= {"times": times_of(formula.time, rows)}
             vectors |= {"strata": groups_of(formula.strata, rows)}

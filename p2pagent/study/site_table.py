@@ -155,7 +155,15 @@ def _is_a_pair(given: object) -> bool:
 
 
 def _listed(analysis: Analysis) -> dict[str, tuple[Label, ...]]:
-    """The levels and classes that the network file gives, by column."""
+    """The levels and classes that the network file gives, by column. These are read as text."""
     data, classes = analysis.network.data, analysis.network.model.classes
     label = formula.response.text if (formula := data.parsed_formula) else data.label
-    return data.categories | ({label: classes} if classes and not analysis.description else {})
+    is_a_term = formula and name_key(data.cluster or "") in map(name_key, formula.predictors)
+    as_written: dict[str, tuple[Label, ...]] = (
+        {data.cluster: ()} if data.cluster and not is_a_term else {}
+    )
+    return (
+        as_written
+        | data.categories
+        | ({label: classes} if classes and not analysis.description else {})
+    )

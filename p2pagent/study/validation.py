@@ -15,15 +15,15 @@ import numpy as np
 from pydantic import Field
 
 from p2pagent.comm.all_reduce import Communicator
-from p2pagent.config.checks import listed
 from p2pagent.config.schema import ModelSettings
 from p2pagent.data.summaries import Numbers, Shared
 from p2pagent.jobs.record_sum import RecordSum
 from p2pagent.results.schema import CalibrationPoint, Validation, ValidationRow
-from p2pagent.study.scored_rows import Calibrator, Scale, ScoredRows, SiteScores
+from p2pagent.study.scored_rows import Calibrator, Histogram, Scale, ScoredRows, SiteScores
 
 T = TypeVar("T")
 
+_AUC_ERROR = 0.001
 _MEANS = "accuracy", "log_loss", "brier", "deviance"
 _Sites = dict[str, SiteScores]
 _Sums = dict[str, Annotated[list[float], Field(min_length=7, max_length=7)]]
@@ -57,12 +57,8 @@ async def validate(
         if not model.is_survival:
             curves = await _total(comm, _Curves, {name: rows.curve(scale)} if rows else {})
         if model.classes and 0 < _mean(scored, "mean_target") < 1:
-            pooled["auc"] = await _auc(comm, scale, scored, rows)
-            if floors := [site for site, each in scored.items() if each.has_floor]:
-                doubts.append(
-                    f"the minimum count of {listed(floors)} coarsens the ranks, so the AUC of all "
-                    "sites may be off by more than 0.001"
-                )
+            pooled["auc"], of_auc = await _auc(comm, scale, scored, rows)
+            doubts += of_auc
     in_all = _row("", SiteScores(rows=sum(each.rows for each in scored.values()), figures=pooled))
     whole: dict[int, CalibrationPoint] = {}
     for site in sorted(curves):
@@ -147,17 +143,40 @@ async def _calibration(
     return step.figures
 
 
-async def _auc(comm: Communicator, scale: Scale, sites: _Sites, rows: ScoredRows | None) -> float:
-    """Mann and Whitney's count of pairs, less half of them all, is the sum of the `rank_sum`s."""
+async def _auc(
+    comm: Communicator, scale: Scale, sites: _Sites, rows: ScoredRows | None
+) -> tuple[float, list[str]]:
+    """Mann and Whitney's count of pairs, less half of them all, is the sum of the `rank_sums`.
+
+    Joined cells put each rank off by about one row a site, at random. For n rows of which the share
+    p is positive, that leaves the AUC a deviation of about √(sites / (n³ p (1 − p))).
+    """
     share, weight = _mean(sites, "mean_target"), sum(each.weight for each in sites.values())
-    histogram = await _total(comm, dict[int, float], rows.histogram(scale) if rows else {})
-    own = {0: rows.rank_sum(scale, histogram, share)} if rows else {}
-    excess = (await _total(comm, dict[int, float], own)).get(0, 0.0)
-    return min(max(0.5 + excess / (share * (1 - share) * weight**2), 0.0), 1.0)
+    count = weight**2 / sum(each.squared_weight for each in sites.values())
+    deviation = math.sqrt(len(sites) / (count**3 * share * (1 - share)))
+    can_join, pairs = 6 * deviation < _AUC_ERROR, share * (1 - share) * weight**2
+    own = rows.histogram(scale, can_join=can_join) if rows else Histogram()
+    pooled = await comm.all_reduce(RecordSum(Histogram, Histogram, _same, Histogram.plus), own)
+    own_sums = rows.rank_sums(scale, pooled.plus(own, -1), share) if rows else {}
+    sums, doubts = await _total(comm, dict[str, float], own_sums), []
+    most_floor = max(each.min_count for each in sites.values())
+    if most_floor > 1 and 2 * most_floor * deviation > _AUC_ERROR:
+        doubts.append(
+            "minimum counts coarsen the ranks, so the AUC of all sites may be off by over 0.001"
+        )
+    elif (error := sums.get("error", 0) / pairs) > _AUC_ERROR:
+        doubts.append(
+            f"many scores nearly tie, so the AUC of all sites may be off by up to {error:.2g}"
+        )
+    return min(max(0.5 + sums.get("sum", 0) / pairs, 0.0), 1.0), doubts
+
+
+def _same(total: T) -> T:
+    return total
 
 
 async def _total(comm: Communicator, kind: type[dict[T, Any]], own: dict[T, Any]) -> Any:
-    return await comm.all_reduce(RecordSum(kind, kind, dict, _added), own)
+    return await comm.all_reduce(RecordSum(kind, kind, _same, _added), own)
 
 
 def _added(a: dict[T, Any], b: dict[T, Any]) -> dict[T, Any]:

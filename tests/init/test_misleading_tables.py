@@ -318,7 +318,7 @@ def test_the_column_whose_gaps_remove_a_class_is_named(init):
 def test_the_advice_for_shares_of_trials_keeps_the_shares(init):
     table = patients(y=np.arange(11) / 10, n=[10, 20])
     said = init(save(table), "--loss logistic --weight n", code=2)
-    assert "write each row twice" in said and "--label-groups" not in said
+    assert "--trials" in said and "--label-groups" not in said
     successes = table.y * table.n
     twice = [table.assign(y=1, n=successes), table.assign(y=0, n=(table.n - successes).round())]
     init(save(pd.concat(twice)), "--weight n")

@@ -30,7 +30,7 @@ def bounds_and_truth(seed, *, is_sparse=False, standardize=False):
         tasks = [task.preprocessed(moments) for task in tasks]
     first = tasks[0].objective
     raw = 0.2 * random.standard_normal((3, WIDTH + 1))
-    raw[:, 0] += first.loss.coefficients(np.eye(3)).T @ [-3, -3, 3, 3]
+    raw[:, 0] += first.loss.loss.coefficients(np.eye(3)).T @ [-3, -3, 3, 3]
     w, covered = first.layout.basis.from_raw(raw), first.layout.unpenalized
     if seed % 3 == 2:  # with a dominant column
         covered = np.sort(np.append(covered, covered - 2))

@@ -135,7 +135,13 @@ def test_init_makes_a_study_from_public_keys_alone(cli, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "formula", [FORMULA + " + site", "log(cost) ~ C(grade)", "I(visits > 1) ~ age"]
+    "formula",
+    [
+        FORMULA + " + site",
+        "log(cost) ~ C(grade)",
+        "I(visits > 1) ~ age",
+        "I(relapse == 'yes') ~ age",
+    ],
 )
 @pytest.mark.parametrize("is_split", [False, True])
 def test_init_takes_a_formula_with_tables(cli, tmp_path, formula, is_split):
@@ -155,6 +161,7 @@ def test_init_takes_a_formula_with_tables(cli, tmp_path, formula, is_split):
     cli("simulate", "s/network.toml")
     rows, loss = pooled(TABLES).query("bmi < 30"), "squared" if "cost" in formula else "logistic"
     formula = formula.replace("I(visits > 1)", "I(1 * (visits > 1))")
+    formula = formula.replace("I(relapse == 'yes')", "relapse")
     assert_equal(p2pagent.read_result("results"), fit(formula, rows, loss))
 
 

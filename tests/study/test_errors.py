@@ -171,3 +171,30 @@ def test_the_tail_of_chi_square(value, freedom):
     assert chi_square_tail(value, freedom) == pytest.approx(
         chi2.sf(value, freedom), rel=1e-9, abs=0
     )
+
+
+@pytest.mark.parametrize("name", ["id{}".format, "1.{}".format, lambda at: 10**17 + at])
+def test_identifiers_of_clusters_match_only_as_written(tmp_path, name):
+    names = [name(at) for at in range(1, 21)]
+    names += [
+        str(each).upper() if "id" in str(each) else name(at) for at, each in enumerate(names, 21)
+    ]
+    tables = {site: t.assign(family=np.repeat(names, 3)) for site, t in followed_up().items()}
+    keys = {"formula": "cost ~ age", "loss": "squared", "cluster": "family"}
+    result = p2pagent.simulate(write(tmp_path, tables, analyses={"it": keys}))["hub"]
+    assert result.inference.clusters == 120
+
+
+def test_a_sandwich_that_cannot_tell_a_term_says_so():
+    keys = {"loss": "squared", "cluster": "site"}
+    text = CoefficientTable(analysis(followed_up(), formula="cost ~ site", **keys)).text()
+    assert "far below the model's own" in text
+    (test,) = joint_tests(analysis(followed_up(), formula="cost ~ bs(age, df=4)", **keys))
+    assert (test.df, test.p) == (4, None)
+
+
+def test_an_analysis_does_not_inherit_the_trials_of_another_response():
+    data = {"formula": "positive ~ age", "trials": "tested", "subset": "age > 60"}
+    analyses = {"it": {"formula": "relapse ~ age", "subset": False, "standard_errors": True}}
+    result = simulated(tables := with_trials(), data=data, analyses=analyses)["hub"]
+    assert_equal(result, fit("relapse ~ age", pooled(tables), "logistic"))

@@ -6,8 +6,10 @@ import pytest
 from scipy.interpolate import BSpline
 
 import p2pagent
+from p2pagent import load_estimator
 from p2pagent.cli import main
 from p2pagent.data.model_matrix import spline_basis
+from p2pagent.reports.coefficients import CoefficientTable
 from tests.study.clinics import analysis, assert_equal, clinics, fit, pooled, simulated, write
 
 TABLES = clinics()
@@ -222,3 +224,27 @@ def test_predict_and_the_estimator_take_raw_rows(tmp_path, capsys):
     )
     with pytest.raises(ValueError, match="'IV' is not one of the levels"):
         estimator.predict(complete.assign(stage="IV"))
+
+
+def test_a_subset_that_one_site_spells_otherwise_is_named_under_the_table():
+    tables = clinics()
+    tables["south"]["smoker"] = tables["south"].smoker.str[0]
+    result = analysis(tables, formula="relapse ~ age", subset="smoker != 'yes' and site != 'west'")
+    table = CoefficientTable(result)
+    assert "names 'yes', which is rare or spelled otherwise at south" in table.csv().decode()
+    assert "names 'west'" not in table.text()
+    assert "A penalty shrinks the estimates" in table.text()
+
+
+def test_a_model_of_one_row_is_refused():
+    result = analysis(
+        clinics(), formula="cost ~ age", loss="squared", subset="patient == 'P0-0003'"
+    )
+    assert (result.status, result.weights) == ("failed", [])
+
+
+def test_a_site_that_derives_a_column_is_reminded_when_it_predicts():
+    agents = {"north": {"derive": {"crp": "crp * 10"}}}
+    result = analysis(clinics(), "north", agents=agents, formula="relapse ~ crp")
+    with pytest.warns(UserWarning, match="must hold the derived values"):
+        load_estimator(result)

@@ -55,7 +55,7 @@ def test_strata_and_an_offset():
     assert "Stratified by site, smoker, grade" in CoefficientTable(result).text()
 
 
-@pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
+@pytest.mark.filterwarnings("ignore:(?s).*weights are not integers")
 def test_weights_with_ties_are_lifelines():
     result = cox(tables := followed_up(), "age + crp", weight="years")
     fitted = lifelines(pooled(tables), weights_col="years")

@@ -10,8 +10,8 @@ from statsmodels.duration.hazard_regression import PHReg
 import p2pagent
 from p2pagent.cli import main
 from p2pagent.reports.summary import summarize
-from p2pagent.study.scored_rows import ScoredRows
-from tests.study.clinics import FAMILIES, SITES, analysis, fit, followed_up, pooled, write
+from p2pagent.study.scored_rows import Histogram, ScoredRows
+from tests.study.clinics import FAMILIES, SITES, analysis, clinic, fit, followed_up, pooled, write
 
 FORMULA = "relapse ~ age + smoker + stage"
 
@@ -179,18 +179,67 @@ def test_no_cell_is_below_a_sites_minimum_count(monkeypatch):
     for name in ("histogram", "curve"):
         original = getattr(ScoredRows, name)
 
-        def spy(self, scale, method=original):
-            told.append(method(self, scale))
+        def spy(self, scale, method=original, **options):
+            told.append(method(self, scale, **options))
             return told[-1]
 
         monkeypatch.setattr(ScoredRows, name, spy)
     rows = pooled(tables := followed_up())
     result = validated(tables, min_counts=dict.fromkeys(SITES, 5))
-    cells = [cell for each in told for cell in each.values()]
-    counts = [cell for cell in cells if isinstance(cell, float)]
-    points = [cell for cell in cells if not isinstance(cell, float)]
+    points = [point for each in told if isinstance(each, dict) for point in each.values()]
+    counts = [n for h in told if isinstance(h, Histogram) for n in (h.ties | h.cells).values()]
     counts += [round(p.weight * share) for p in points for share in (p.observed, 1 - p.observed)]
     assert min(filter(None, counts)) >= 5
     auc = metrics.roc_auc_score(rows.relapse, fit(FORMULA, rows, "logistic").predict(rows))
     assert figures_of(result)[""]["auc"] == pytest.approx(auc, abs=0.005)
-    assert "may be off by more than 0.001" in result.study.doubts[-1]
+    assert "may be off by over 0.001" in result.study.doubts[-1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_large_study_shows_no_single_score(monkeypatch, seed):
+    told, histogram = [], ScoredRows.histogram
+
+    def spy(self, scale, **options):
+        told.append(histogram(self, scale, **options))
+        return told[-1]
+
+    monkeypatch.setattr(ScoredRows, "histogram", spy)
+    rows = pooled(tables := {site: clinic(3 * seed + at, 300) for at, site in enumerate(SITES)})
+    result = validated(tables, formula := "relapse ~ age + crp")
+    assert min(n for each in told for n in (each.ties | each.cells).values()) >= 3
+    assert_validates(figures_of(result), rows, fit(formula, rows, "logistic").predict(rows))
+    assert not result.study.doubts
+
+
+@pytest.mark.parametrize("jitter", [0, 1e-5])
+def test_scores_that_nearly_tie_are_told_apart_or_bring_a_doubt(jitter):
+    random, tables = np.random.default_rng(0), {}
+    for site, share in zip(SITES, [0.1, 0.5, 0.9], strict=True):
+        x, z = random.random(400) < 0.5, random.random(400) < share
+        relapse = np.where(random.logistic(size=400) < 3 * x + 2 * z - 2.5, "yes", "no")
+        z = 0.001 * z + jitter * random.random(400)
+        tables[site] = pd.DataFrame({"x": x * 1, "z": z, "relapse": relapse})
+    result, rows = analysis(tables, formula="relapse ~ x + z", validation="pooled"), pooled(tables)
+    auc = metrics.roc_auc_score(rows.relapse, rows[["x", "z"]] @ result.weights)
+    has_doubt = any("nearly tie" in doubt for doubt in result.study.doubts)
+    assert has_doubt if jitter else figures_of(result)[""]["auc"] == pytest.approx(auc)
+
+
+def test_a_prediction_that_overflows_leaves_its_site_out():
+    tables = {site: t.assign(x=t.age - 55) for site, t in followed_up().items()}
+    tables["west"].loc[0, "x"] = 99999
+    result = validated(tables, "visits ~ x", "leave-one-site-out", loss="poisson")
+    assert "far too large" in result.study.validation.rows[-1].note
+
+
+def test_a_level_of_one_site_is_named_and_all_rows_of_a_left_out_site_are_scored():
+    tables = {s: t if s == "west" else t.query("stage != 'III'") for s, t in followed_up().items()}
+    result = validated(tables, validation="leave-one-site-out", holdout=0.2)
+    assert any("only west has stage=III" in doubt for doubt in result.study.doubts)
+    assert result.study.validation.rows[0].rows == len(pooled(tables))
+
+
+def test_held_out_scores_that_would_tell_a_small_count_stay_at_the_site():
+    tables = {site: t.assign(rare=(t.index % 12 == 0) * 1) for site, t in followed_up().items()}
+    result = validated(tables, "rare ~ age", holdout=0.2, min_counts=dict.fromkeys(SITES, 5))
+    assert [totals.test for totals in result.study.totals.values()] == [None] * 3

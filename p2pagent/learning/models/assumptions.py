@@ -12,6 +12,7 @@ from p2pagent.limits import LARGEST
 
 OVERDISPERSION, SAMPLING_WEIGHTS = "overdispersion", "sampling weights"
 FEW_CLUSTERS, FEWEST_CLUSTERS = "few clusters", 30
+THIN_SANDWICH, THINNEST = "thin sandwich", 0.05  # of a variance, as a share of the model's
 
 _MOST_DISPERSION = 1.5  # There, the errors are too small by a fifth.
 _CHANCE = 3  # standard deviations of the dispersion of true Poisson counts

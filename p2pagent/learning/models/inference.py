@@ -7,14 +7,20 @@ sandwich estimator: the outer products of the clusters' gradients. By default a 
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from p2pagent.arrays import Floats, Integers
 from p2pagent.learning.basis import Basis
 from p2pagent.learning.losses.likelihoods import Likelihood
-from p2pagent.learning.models.assumptions import FEW_CLUSTERS, FEWEST_CLUSTERS, AssumptionSums
+from p2pagent.learning.models.assumptions import (
+    FEW_CLUSTERS,
+    FEWEST_CLUSTERS,
+    THIN_SANDWICH,
+    THINNEST,
+    AssumptionSums,
+)
 
 
 @dataclass(frozen=True)
@@ -100,12 +106,18 @@ class Fit:
             factor = float(sums.clusters > 1 and freedom > 0)
             if factor and is_clustered and likelihood.corrects_clusters:
                 factor = sums.clusters / (sums.clusters - 1) * (sums.rows - 1) / freedom
+        covariance = _covariance(sums, basis, free, factor)
+        if sums.meat is not None and covariance is not None:
+            scale = pearson or checks.weight / sums.rows
+            own = _covariance(replace(sums, meat=None), basis, free, scale)
+            if own is not None and (covariance.diagonal() < THINNEST * own.diagonal()).any():
+                doubts.append(THIN_SANDWICH)
         return cls(
             rows=sums.rows,
             deviance=sums.deviance,
             aic=_finite(aic),
             dispersion=_finite(dispersion),
-            covariance=_covariance(sums, basis, free, factor),
+            covariance=covariance,
             pearson_dispersion=None if sums.events else _finite(pearson),
             doubts=doubts,
             observations=(checks.counts or checks.weight)

@@ -54,7 +54,7 @@ def test_the_hessian_matches_finite_differences_and_the_smoothness_bounds_it(obj
     assert corner.hessian.block.matrix == pytest.approx(
         expected[np.ix_(objective.layout.unpenalized, objective.layout.unpenalized)], abs=1e-7
     )
-    if np.isfinite(objective.loss.max_curvature):
+    if np.isfinite(objective.loss.loss.max_curvature):
         assert np.linalg.eigvalsh(expected)[-1] <= objective.smoothness() + 1e-6
 
 
