@@ -1,4 +1,4 @@
-"""A study's costs: a description beside reading its rows, and each further small model."""
+"""A study's costs: a description beside reading its rows, a further model, and Cox's growth."""
 
 import argparse
 import time
@@ -7,6 +7,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import tomli_w
 
 import p2pagent
@@ -62,6 +64,23 @@ def _models(folder: Path, count: int) -> tuple[float, int]:
     return time.perf_counter() - start, sum(each.wire.sent.ip_bytes for each in results.values())
 
 
+def _cox(rows: int) -> list[str]:
+    """Ten columns at three sites, with ties and robust errors."""
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(random.standard_normal((rows, 10)), columns=list("abcdefghij"))
+    times = random.exponential(np.exp(-table.to_numpy() @ np.linspace(-0.3, 0.3, 10))).round(3)
+    table = table.assign(time=times, event=(random.random(rows) < 0.6) * 1)
+    model = {"formula": f"Surv(time, event) ~ {' + '.join('abcdefghij')}", "covariance": "robust"}
+    network = {
+        "edges": [["hub", "a"], ["hub", "b"]],
+        "agents": {"hub": {"address": "127.0.0.1:0"}, "a": {}, "b": {}},
+        "analyses": {"cox": model},
+    }
+    data = {site: table[at::3] for at, site in enumerate(network["agents"])}
+    (seconds,) = least_seconds([lambda: _checked(p2pagent.simulate(network, data))], 1)
+    return [f"{rows:,}", f"{seconds:.1f} s"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.study", description=__doc__)
     parser.add_argument("--rows", type=int, default=1_000_000)
@@ -70,7 +89,8 @@ def main() -> None:
         one, eleven = _models(Path(folder), 1), _models(Path(folder), 11)
     print(markdown(["Table", "CPU to read", "To read and describe"], lines))
     seconds, sent = ((many - few) / 10 for few, many in zip(one, eleven, strict=True))
-    print(f"\nA further model of the clinics: {seconds:.2f} s and {sent / 1000:.0f} kB")
+    print(f"\nA further model of the clinics: {seconds:.2f} s and {sent / 1000:.0f} kB\n")
+    print(markdown(["Rows of a Cox model", "CPU in all"], [_cox(10**k) for k in (4, 5, 6)]))
 
 
 if __name__ == "__main__":

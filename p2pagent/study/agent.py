@@ -1,12 +1,4 @@
-"""The agent of a study. Meetings and trainings take turns on the same links.
-
-    meet:   take a census of the results that all agents hold
-            for each analysis that they lack:
-                the sites make their offers
-                a description is then done
-                for a model, agree on its columns, hear that all are ready, and train
-            after a training, train any folds, validate, and tell each other the sites' totals
-    train:  as for any network file, and then meet again
+"""The agent of a study. Meetings, with their `Agenda`, and trainings take turns on the same links.
 
 Meetings have the even positions. An agent whose neighbor has gone on without it, as after a
 restart, goes to the next meeting, and so all agents come there. A training that this cuts short
@@ -14,66 +6,18 @@ resumes from its checkpoints.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import TypeVar
+from dataclasses import replace
 
-from p2pagent.comm.all_reduce import Communicator
 from p2pagent.comm.interface import Event, Outcome, Output
 from p2pagent.comm.peer import Peer
 from p2pagent.comm.sequence import JobSequence
 from p2pagent.comm.traffic import Wire
 from p2pagent.config import Network
-from p2pagent.config.analyses import Analysis, analyses_of
-from p2pagent.config.checks import listed
-from p2pagent.data import Shard
-from p2pagent.data.disclosure import check_min_count
-from p2pagent.data.small_cells import has_small_outcome
-from p2pagent.data.summaries import USUAL_MIN_COUNT
-from p2pagent.errors import InputError
-from p2pagent.jobs.agent import Agent
-from p2pagent.jobs.handshake import study_settings
-from p2pagent.jobs.kinds import agent_class
 from p2pagent.jobs.meeting import LAST, Meeting
-from p2pagent.jobs.record_sum import RecordSum
-from p2pagent.monitoring.log import rows_events
-from p2pagent.results import Recorder, Result
-from p2pagent.results.model import in_order
-from p2pagent.results.schema import SiteTotals
-from p2pagent.study.agreement import Agreement, Offer, agree, refusal_among
-from p2pagent.study.description import Description, describe
-from p2pagent.study.folds import Fitted, has_optimum
-from p2pagent.study.ledger import Holdings, Ledger, digest_of
-from p2pagent.study.site import NO_ROWS, SiteDescription, SiteModel, too_few_rows
+from p2pagent.results import Result
+from p2pagent.study.agenda import Agenda, Training
 from p2pagent.study.site_table import SiteTable
 from p2pagent.study.storage import Storage
-from p2pagent.study.validation import validate
-
-T = TypeVar("T")
-
-_Offers = dict[str, Offer]
-_Causes = dict[str, str]
-_Totals = dict[str, SiteTotals]
-
-
-@dataclass
-class _Training:
-    analysis: Analysis
-    agreement: Agreement
-    run: str
-    agent: Agent
-    recorder: Recorder
-    events: list[Event]
-    shard: Shard
-    left_out: str | None = None  # the site that a fold is without
-
-    @property
-    def key(self) -> str:
-        return _key(self.analysis.name, self.left_out)
-
-
-def _key(analysis: str, left_out: str | None) -> str:
-    return analysis if left_out is None else f"{analysis} without {left_out}".strip()
 
 
 class StudyAgent(JobSequence):
@@ -89,17 +33,10 @@ class StudyAgent(JobSequence):
         wire: Callable[[], Wire],
         min_count: int | None = None,
     ) -> None:
-        self._network, self.name, self._incarnation = network, name, incarnation
-        self._table, self._storage, self._min_count = table, storage, min_count
-        self._analyses = analyses_of(network)
-        self._settings = study_settings(network, self._analyses)
-        rows = table and (table.digest, min_count)
-        self._ledger = Ledger(self._analyses, name, rows, storage, wire)
-        self._training: _Training | None = None
-        self._fitted: dict[str, Fitted] = {}  # the models to validate, by analysis
-        self._fault: InputError | None = None  # of this site, in the current analysis
+        self._place, self._storage = (network, name, incarnation), storage
+        self._agenda = Agenda(*self._place, table, storage, wire, min_count)
+        self._ledger, self._timeout = self._agenda.ledger, network.links.timeout_seconds
         self._linked: set[str] = set()
-        self._censuses, self._now = 0, 0.0
         self._ending: Outcome | None = None  # of the analyses that have no result by then
         self.outcome: Outcome | None = None
         super().__init__(self._meeting())
@@ -109,193 +46,16 @@ class StudyAgent(JobSequence):
         self._ledger.begin(fresh=fresh)
         if self._ledger.is_complete and isinstance(self.job, Meeting):
             self.job.expect_neighbors()
-            seconds = self._network.links.timeout_seconds
+            seconds = self._timeout
             text = f"it has finished the study already, and waits {seconds:g} s for its neighbors"
             self._ledger.events.append(Event("finished", f"{text}; --fresh begins anew"))
 
-    # A meeting
-
     def _meeting(self) -> Meeting:
-        place = self._network, self.name, self._incarnation
-        return Meeting(*place, self._settings, self._agenda, self._accepts)
-
-    async def _agenda(self, comm: Communicator) -> bytes:
-        ledger = self._ledger
-        census = await comm.all_reduce(
-            RecordSum(Holdings, Holdings, self._stamped, Holdings.join), self._holdings()
-        )
-        ledger.keep_only(census)
-        for analysis in self._analyses:
-            name, run = analysis.name, digest_of(census.meeting, analysis.name)
-            if name in census.finished:
-                if name in census.without_totals:
-                    if fold := await self._next_fold(comm, name, census):
-                        return fold.encode()
-                    await self._tell_totals(comm, name)
-                continue
-            self._fitted.pop(name, None)
-            ledger.work_on(name, self._now)
-            self._training = self._fault = None
-            if name in census.given_up:
-                cause = "training was cut short again and again; see the agents' logs"
-                self._fail(analysis, run, cause)
-            elif analysis.description:
-                await self._describe(comm, analysis, run)
-            elif await self._prepare(comm, analysis, run):
-                return run.encode()
-        await self._gather_causes(comm, None)  # Now all have stored everything.
-        return LAST + ledger.digest.encode()
-
-    def _holdings(self) -> Holdings:
-        held = self._ledger.census()
-        folds = {_key(n, s): run for n, of in self._fitted.items() for s, run in of.folds.items()}
-        validated = (each.name for each in self._analyses if each.network.model.validation)
-        results = self._ledger.results
-        forgotten = [
-            name
-            for name in validated
-            if name in held.finished and has_optimum(results[name]) and name not in self._fitted
-        ]
-        tables = {self.name: self._table.digest[:8]} if self._table else {}
-        keys = {"finished": held.finished | folds, "forgotten": forgotten, "tables": tables}
-        return held.model_copy(update=keys)
-
-    def _stamped(self, census: Holdings) -> Holdings:
-        """At the root. A model that is yet to be validated is fitted again if need be."""
-        self._censuses += 1
-        again = {*census.forgotten} & {*census.without_totals}
-        finished = {name: each for name, each in census.finished.items() if name not in again}
-        meeting = digest_of(self._incarnation, self._censuses)
-        return census.model_copy(update={"finished": finished, "meeting": meeting})
-
-    def _accepts(self, decision: bytes) -> bool:
-        is_ready = self._training is not None and decision == self._training.run.encode()
-        return is_ready or decision == LAST + self._ledger.digest.encode()
-
-    async def _describe(self, comm: Communicator, analysis: Analysis, run: str) -> None:
-        site = SiteDescription(analysis, self._table, self._min_count) if self._table else None
-        sums = RecordSum(_Offers, Description, partial(describe, analysis))
-        found = await comm.all_reduce(sums, self._offers(site))
-        if found.failure:
-            return self._fail(analysis, run, found.failure)
-        outcome = Outcome("converged", "the description is of all sites' rows", 0, digest=run)
-        if missing := tuple(site for site in self._network.sites if site not in found.totals):
-            reason = f"the description is without the data of {listed(missing)}"
-            outcome = Outcome("partial", reason, 3, missing, digest=run)
-        result = self._ledger.without_model(analysis.name, outcome, run, self._now)
-        assert analysis.description is not None
-        table = {"description": found.rows, "by": analysis.description.by, "totals": found.totals}
-        return self._ledger.record(analysis.name, result, found.doubts, **table)
-
-    async def _prepare(self, comm: Communicator, analysis: Analysis, run: str) -> bool:
-        """Returns whether all are ready to train."""
-        site = SiteModel(analysis, self._table, self._min_count) if self._table else None
-        sums = RecordSum(_Offers, Agreement, partial(agree, analysis))
-        agreement = await comm.all_reduce(sums, self._offers(site))
-        if not (failure := agreement.failure):
-            self._training = self._attempt(partial(self._ready, analysis, agreement, run, site))
-            failure = await self._gather_causes(comm, self._cause)
-        if failure:
-            self._training = None
-            self._fail(analysis, run, failure, agreement.doubts)
-        return not failure
-
-    async def _next_fold(self, comm: Communicator, name: str, census: Holdings) -> str | None:
-        """Returns its run, if there is one for which all are ready."""
-        if (fitted := self._fitted.get(name)) is None:
-            return None
-        analysis = fitted.analysis
-        for left_out in fitted.sites_to_leave_out:
-            key, self._fault = _key(name, left_out), None
-            if key in census.finished:
-                continue
-            run, failure = digest_of(census.meeting, key), "it was cut short again and again"
-            if key not in census.given_up:
-                site = SiteModel(analysis, self._table, self._min_count) if self._table else None
-                fold = analysis, fitted.without(left_out), run, site, left_out
-                self._training = self._attempt(partial(self._ready, *fold))
-                if not (failure := await self._gather_causes(comm, self._cause) or ""):
-                    return run
-            self._training, fitted.folds[left_out] = None, run
-            if left_out == self.name:
-                fitted.scored = f"the fit without it failed ({failure})"
-        return None
-
-    def _offers(self, site: SiteDescription | SiteModel | None) -> _Offers | None:
-        if site is None:
-            return None
-        return {self.name: self._attempt(site.offer) or Offer(refusal=self._cause)}
-
-    def _ready(
-        self,
-        analysis: Analysis,
-        agreement: Agreement,
-        run: str,
-        site: SiteModel | None,
-        left_out: str | None = None,
-    ) -> _Training:
-        """A fold has no checkpoints."""
-        network, name = agreement.network(analysis), self.name
-        shard = site.shard(agreement, network) if site else Shard(NO_ROWS)
-        snapshot = None if left_out else self._storage.resume(analysis.name, network, shard.train)
-        place = network, name, shard.train, self._incarnation
-        agent = agent_class(network, name)(*place, snapshot, bytes.fromhex(run))
-        if self._min_count is not None and len(shard.train.targets):
-            try:
-                check_min_count(network, name, shard.train, agent.task.size, self._min_count)
-            except InputError as error:
-                raise too_few_rows(error) from None
-        recorder = Recorder(network, shard, agent, resumed=snapshot is not None)
-        events = list(rows_events(network, shard, agent.task.size, self._min_count))
-        events = [Event("fold", f"fitting without {left_out}")] if left_out else events
-        return _Training(analysis, agreement, run, agent, recorder, events, shard, left_out)
-
-    def _attempt(self, work: Callable[[], T]) -> T | None:
-        try:
-            return work()
-        except InputError as error:
-            self._fault = error
-        except MemoryError:
-            self._fault = InputError("the analysis does not fit in memory; use fewer columns")
-        return None
-
-    @property
-    def _cause(self) -> str | None:
-        """What the other sites hear of this one's fault. Its own message may quote a cell."""
-        unnamed = "its table does not suit the analysis, and its own result says why"
-        return getattr(self._fault, "cause", unnamed) if self._fault else None
-
-    async def _gather_causes(self, comm: Communicator, own: str | None) -> str | None:
-        sums = RecordSum(_Causes, str, lambda causes: refusal_among(causes) or "")
-        return await comm.all_reduce(sums, {self.name: own} if own else {}) or None
-
-    def _fail(
-        self, analysis: Analysis, run: str, why: str, doubts: list[str] | None = None
-    ) -> None:
-        outcome = Outcome("failed", str(self._fault or why), 2)
-        result = self._ledger.without_model(analysis.name, outcome, run, self._now)
-        self._ledger.record(analysis.name, result, doubts or (), totals={})
-
-    async def _tell_totals(self, comm: Communicator, name: str) -> None:
-        """And validate. A site that has gone since the fit is named."""
-        result, least = self._ledger.results[name], self._min_count or USUAL_MIN_COUNT
-        own = {self.name: SiteTotals.of(result, least)} if self._table else None
-        totals = await comm.all_reduce(RecordSum(_Totals, _Totals, lambda each: each), own)
-        sites = sorted({*self._network.sites} - {*result.missing})
-        gone = [site for site in sites if site not in totals]
-        validation, doubts = None, list[str]()
-        if fitted := self._fitted.get(name):
-            model = fitted.agreement.network(fitted.analysis).model
-            validation, doubts = await validate(comm, model, self.name, fitted.scored)
-        if gone and has_optimum(result):
-            doubts.append(f"{listed(gone)} went after the fit, and is not in the totals or scores")
-        told = {site: totals[site] for site in sites if site in totals}
-        self._ledger.complete(name, told, validation, doubts, gone)
-
-    # From one job to the next
+        agenda = self._agenda
+        return Meeting(*self._place, agenda.settings, agenda.run, agenda.accepts)
 
     def poll(self, now: float) -> Output:
-        self._now = now
+        self._agenda.now = now
         output = super().poll(now)
         events, self._ledger.events = self._ledger.events, []
         return replace(output, events=(*filter(self._is_news, output.events), *events))
@@ -311,7 +71,7 @@ class StudyAgent(JobSequence):
         return event.kind not in ("done", "columns")
 
     def _following(self, now: float, output: Output) -> tuple[Peer, int] | None:
-        job, training, ahead = self.job, self._training, self.job.latest_position
+        job, training, ahead = self.job, self._agenda.training, self.job.latest_position
         if self.outcome is not None:
             return None
         is_over = self._ending is not None or now >= self.cutoff
@@ -322,7 +82,7 @@ class StudyAgent(JobSequence):
             if not training.left_out:
                 self._storage.checkpoint(training.agent, None)
             self._ledger.attempts[training.key] += 1
-            self._training = None
+            self._agenda.training = None
         elif job.outcome is None:
             if ahead <= self.position:
                 return None
@@ -338,39 +98,14 @@ class StudyAgent(JobSequence):
         position = max(ahead, self.position + 1)
         return self._meeting(), position + position % 2
 
-    def _has_trained(self, training: _Training, now: float, output: Output) -> bool:
+    def _has_trained(self, training: Training, now: float, output: Output) -> bool:
         ledger, agent = self._ledger, training.agent
         training.recorder.observe(now - self._start, output, ledger.sent_ip_bytes)
         if agent.outcome is not None:
-            self._record(training, training.recorder.result(self._ledger.no_traffic))
+            self._agenda.record(training, training.recorder.result(self._ledger.no_traffic))
         elif output.stepped and not training.left_out:
             self._storage.checkpoint(agent, now)
         return agent.outcome is not None
-
-    def _record(self, training: _Training, result: Result) -> None:
-        analysis, agreement = training.analysis, training.agreement
-        if training.left_out:
-            return self._record_fold(training, training.left_out, result)
-        if analysis.network.model.validation and has_optimum(result):
-            self._fitted[analysis.name] = fitted = Fitted(analysis, agreement, result)
-            if self._table and self.name not in agreement.idle:
-                fitted.scored = "the other sites have nothing to fit the model on"
-                if analysis.network.model.validation == "pooled":
-                    fitted.score(result, training.shard, self._min_count)
-        keys = {"run": training.run, "simulated": result.wire.source == "simulated"}
-        result = result.model_copy(update=keys | {"design": agreement.design(analysis)})
-        if result.design and result.features and analysis.network.model.spec:
-            result = in_order(result, agreement.matrix(analysis).features)
-        test, least, has_classes = training.shard.test, self._min_count or 1, bool(result.classes)
-        is_small = bool(test and has_small_outcome(test.targets, least, has_classes=has_classes))
-        return self._ledger.record(analysis.name, result, agreement.doubts, withholds_test=is_small)
-
-    def _record_fold(self, training: _Training, left_out: str, result: Result) -> None:
-        fitted = self._fitted[training.analysis.name]
-        fitted.folds[left_out] = digest_of(training.run, result.digest)
-        if left_out == self.name and self._table:
-            site = SiteModel(fitted.analysis, self._table, self._min_count)
-            fitted.end_fold(site, result, self._min_count)
 
     def _close(self, now: float) -> None:
         job = self.job
@@ -395,7 +130,7 @@ class StudyAgent(JobSequence):
 
     @property
     def run(self) -> str | None:
-        return self._training.run if self._training else None
+        return self._agenda.training.run if self._agenda.training else None
 
     @property
     def analysis(self) -> str | None:
@@ -405,16 +140,16 @@ class StudyAgent(JobSequence):
     def result(self) -> Result:
         """Once it has finished, or has been stopped. The last analysis counts the last bytes."""
         if self.outcome is None:
-            self._following(self._now, Output((), (), 0.0))
+            self._following(self._agenda.now, Output((), (), 0.0))
         assert self._ending is not None
-        self._ledger.close(self._ending, self._now)
-        return self._ledger.overall(self._ending, self._now)
+        self._ledger.close(self._ending, self._agenda.now)
+        return self._ledger.overall(self._ending, self._agenda.now)
 
     def interrupted(self, now: float) -> Result:
         """The same, for another thread while the agent is busy past its time limit."""
-        if (training := self._training) and training.agent is self.job:
+        if (training := self._agenda.training) and training.agent is self.job:
             wire = self._ledger.no_traffic
-            self._record(
+            self._agenda.record(
                 training, training.recorder.interrupted(now - self._start, wire, scored=False)
             )
         self._ledger.close(ending := self.job.out_of_time(), now)

@@ -139,7 +139,7 @@ def test_a_training_that_is_always_cut_short_fails_and_the_rest_go_on(monkeypatc
 
     def impatient(agent, now, output):
         if agent.name == "west" and agent.analysis == "first" and agent.position % 2:
-            agent._training = None
+            agent._agenda.training = None
             return agent._meeting(), agent.position + 1
         return following(agent, now, output)
 
