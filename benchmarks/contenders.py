@@ -87,7 +87,7 @@ def _paced(first_agent_seconds: float) -> Keys:
     return {"agents": {**agents, AGENTS[0]: {"step_seconds": first_agent_seconds}}}
 
 
-def _curve_keys(folder: Path) -> Keys:
+def curve_keys(folder: Path) -> Keys:
     """The secret keys go beside the network file, where the agents look for them."""
     keygen = [sys.executable, "-m", "p2pagent", "keygen", *AGENTS, "--out", str(folder)]
     return tomllib.loads(subprocess.run(keygen, capture_output=True, text=True, check=True).stdout)
@@ -122,6 +122,6 @@ CONTENDERS = {
     "paced": _ours("2 ms a step", _paced(0.002)),
     "straggler": _ours("2 ms a step, one agent 20 ms", _paced(0.02), "paced"),
     "float64": _ours("float64 messages", {"quantization": {"quantizer": "none"}}),
-    "encrypted": _ours("encrypted", _curve_keys),
+    "encrypted": _ours("encrypted", curve_keys),
     "no-curvature": _ours("share_curvature = false", {"training": {"share_curvature": False}}),
 }

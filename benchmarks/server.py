@@ -53,6 +53,11 @@ def _contenders(name: str, arguments: argparse.Namespace, folder: Path) -> dict[
     return {
         **({} if arguments.no_rivals else rivals),
         "p2pagent": contenders.p2pagent(problem, setting, *rivals),
+        **(
+            {"secure": contenders.secure(problem, setting, "newton", "p2pagent")}
+            if arguments.secure
+            else {}
+        ),
         **{f"{s.rows}-{s.columns}": contenders.reshaped(s, setting) for s in shapes},
     }
 
@@ -77,6 +82,7 @@ def _all_met_the_goal(rows: Mapping[str, Row]) -> bool:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.server", description=__doc__)
     add = parser.add_argument
+    add("--secure", action="store_true", help="add a row with secure_aggregation")
     add("--problems", nargs="+", choices=PROBLEMS, help="default: all at hand; w8a on slow links")
     add("--data", type=Path, metavar="DIR", help="the folder that holds a9a and w8a")
     add("--repeats", type=int, default=3, help="runs of each row (default: 3)")

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks import central, ours
-from benchmarks.contenders import Contender, Entry
+from benchmarks.contenders import Contender, Entry, curve_keys
 from benchmarks.measurement import Measurement
 from benchmarks.networks import AGENTS, Keys, rewrite_network
 from benchmarks.peers.optimizers import LBFGS, Newton
@@ -26,6 +26,14 @@ class Conditions:
 
 def p2pagent(problem: ShardedProblem, conditions: Conditions, *rivals: str) -> Contender:
     return Contender("p2pagent", partial(_prepare_ours, problem, conditions), rivals)
+
+
+def secure(problem: ShardedProblem, conditions: Conditions, *rivals: str) -> Contender:
+    def prepare(folder: Path) -> Entry:
+        keys = {"secure_aggregation": True, **curve_keys(folder)}
+        return _prepare_ours(problem, conditions, folder, keys)
+
+    return Contender("p2pagent, secure aggregation", prepare, rivals)
 
 
 def reshaped(shape: Shape, conditions: Conditions) -> Contender:
@@ -74,10 +82,14 @@ def _fit(problem: ShardedProblem, solver: Solver, status: str) -> Measurement:
     )
 
 
-def _prepare_ours(problem: ShardedProblem, conditions: Conditions, folder: Path) -> Entry:
+def _prepare_ours(
+    problem: ShardedProblem, conditions: Conditions, folder: Path, *keys: Keys
+) -> Entry:
     link, timeout = conditions.link, conditions.max_seconds + _SECONDS_TO_END
     limit = {"training": {"max_seconds": conditions.max_seconds}}
-    network = rewrite_network(problem.network, folder / "run.toml", limit, _hosts() if link else {})
+    network = rewrite_network(
+        problem.network, folder / "run.toml", limit, _hosts() if link else {}, *keys
+    )
 
     def run() -> Measurement:
         if link:

@@ -1,4 +1,4 @@
-"""A study's costs: a description beside reading its rows, a further model, and Cox's growth."""
+"""A study's costs: a description beside reading, a further model, Cox's growth, and masks."""
 
 import argparse
 import time
@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import tomli_w
+from sklearn.datasets import make_classification
+from sklearn.linear_model import LogisticRegression
 
 import p2pagent
 from benchmarks.errors import BenchmarkError, run_and_exit
 from benchmarks.reading import CATEGORIES, least_seconds, tables
 from benchmarks.report import markdown
+from p2pagent.comm.transport.keys import generate_keys
 from p2pagent.data import Columns, Source, read_frame
 
 CLINICS = Path(__file__).parents[1] / "examples/clinics"
@@ -81,16 +84,41 @@ def _cox(rows: int) -> list[str]:
     return [f"{rows:,}", f"{seconds:.1f} s"]
 
 
+def _secure(folder: Path, sites: int) -> list[str]:
+    """Real processes, each with 200 rows of ten columns, that dial a relay."""
+    rows, labels = make_classification(200 * sites, 10, n_redundant=0, random_state=0)
+    names = [f"s{at}" for at in range(sites)]
+    keys = generate_keys(["hub", *names], folder := folder / f"secure-{sites}")
+    agents = {name: {"public_key": key} for name, key in keys.items()}
+    agents["hub"] |= {"address": "127.0.0.1:0", "relay": True}
+    network = {
+        "secure_aggregation": True,
+        "edges": [["hub", name] for name in names],
+        "model": {"l2": 0, "standard_errors": True},
+        "agents": agents,
+    }
+    (path := folder / "network.toml").write_text(tomli_w.dumps(network))
+    start = time.perf_counter()
+    data = {name: (rows[at::sites], labels[at::sites]) for at, name in enumerate(names)}
+    results = _checked(p2pagent.run(path, data))
+    seconds, sent = time.perf_counter() - start, sum(r.wire.sent.ip_bytes for r in results.values())
+    pooled = LogisticRegression(C=np.inf, tol=1e-12, solver="newton-cholesky").fit(rows, labels)
+    error = np.linalg.norm(results[names[0]].weights - pooled.coef_[0])
+    return [f"{sites}", f"{seconds:.1f} s", f"{sent / 1e6:.1f} MB", f"{error:.0e}"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.study", description=__doc__)
     parser.add_argument("--rows", type=int, default=1_000_000)
     with TemporaryDirectory() as folder:
         lines = _descriptions(Path(folder), parser.parse_args().rows)
         one, eleven = _models(Path(folder), 1), _models(Path(folder), 11)
+        secure = [_secure(Path(folder), sites) for sites in (10, 100)]
     print(markdown(["Table", "CPU to read", "To read and describe"], lines))
     seconds, sent = ((many - few) / 10 for few, many in zip(one, eleven, strict=True))
     print(f"\nA further model of the clinics: {seconds:.2f} s and {sent / 1000:.0f} kB\n")
-    print(markdown(["Rows of a Cox model", "CPU in all"], [_cox(10**k) for k in (4, 5, 6)]))
+    print(markdown(["Rows of a Cox model", "CPU in all"], [_cox(10**k) for k in (4, 5, 6)]), "\n")
+    print(markdown(["Secure sites", "Launch to exit", "Bytes", "Distance"], secure))
 
 
 if __name__ == "__main__":

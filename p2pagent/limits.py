@@ -4,6 +4,7 @@ MAX_AGENTS = 10_000
 MAX_DEGREE = 1_000
 MAX_WEIGHTS = 20_000_000
 MAX_TERMS = 500  # of a model with standard errors; the result holds their square
+FEWEST_SECURE_SITES, MAX_SECURE_SITES = 3, 1_000  # Of two, each could take its share off the sum.
 MAX_ANALYSES = 1_000
 MAX_EXPRESSION_CHARACTERS, MAX_EXPRESSION_TOKENS, MAX_EXPRESSION_DEPTH = 10_000, 1_500, 32
 MAX_FORMULA_COLUMNS = 5_000  # once its levels are known

@@ -1,6 +1,6 @@
 """Seeded hostile problems, each run in the simulator and held to the oracle.
 
-    python -m tests.oracle_trials FIRST LAST [--few-rows | --cox | --binomial]
+    python -m tests.oracle_trials FIRST LAST [--few-rows | --cox | --binomial | --secure]
 
 It exits with 1 if any `error_bound`, on any status, is below the true distance.
 """
@@ -10,13 +10,19 @@ import sys
 from collections import Counter
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 
+from p2pagent.config import parse_network
+from p2pagent.data import Table
 from p2pagent.init import graphs
 from p2pagent.learning.certificate import certifier as certificate
 from p2pagent.learning.curvature import form
+from p2pagent.simulation import Conditions
+from p2pagent.simulation.study import StudySimulation
 from tests.networks import problem_of
 from tests.oracle import CoxOracle, Oracle
 
@@ -238,10 +244,52 @@ def few_rows_trial(seed):
         return run_against_oracle(draw_few_rows(seed), seed)
 
 
+def secure_trial(seed):
+    """A problem of `draw`, dealt out to three sites that have only masked sums."""
+    problem = draw(seed)
+    tables, model = [each.train for each in problem.shards.values()], problem.network.model
+    rows = pd.concat(pd.DataFrame(t.rows, columns=t.features).assign(**t.vectors) for t in tables)
+    rows = pd.concat([rows] * (3 if len(rows) < 9 else 1))
+    data = {"label": "targets", "standardize": problem.network.data.standardize}
+    data |= {key: f"{key}s" for key in ("weight", "offset") if f"{key}s" in rows}
+    keys = {
+        "secure_aggregation": True,
+        "edges": [["a0", "a1"], ["a1", "a2"]],
+        "agents": {
+            f"a{k}": {"address": "127.0.0.1:0", "public_key": f"{k}" * 40} for k in range(3)
+        },
+        "model": model.model_dump(exclude_defaults=True) | {"loss": model.loss},
+        "data": data,
+        "training": {"tolerance": (tolerance := problem.network.training.tolerance)},
+    }
+    network, parts = parse_network(keys), {f"a{k}": rows[k::3] for k in range(3)}
+    result = StudySimulation(network, parts, Conditions(seed=seed)).run()["a0"]
+    distance = None
+    if result.error_bound is not None:
+        columns = list(tables[0].features)
+        vectors = ({name: own[name].values for name in tables[0].vectors} for own in parts.values())
+        dealt = [
+            Table((), own[columns].values, **v)
+            for own, v in zip(parts.values(), vectors, strict=True)
+        ]
+        distance = Oracle(network, dealt).distance(result)
+    messages = result.wire.sent.messages
+    return Trial(
+        seed, result.status, result.reason, tolerance, result.error_bound, distance, messages
+    )
+
+
 def main(first, last, flag=None):
-    trials, drawn = [], {"--cox": draw_cox, "--binomial": draw_binomial}.get(flag, draw)
+    kinds = {
+        None: trial,
+        "--few-rows": few_rows_trial,
+        "--cox": partial(trial, drawn=draw_cox),
+        "--binomial": partial(trial, drawn=draw_binomial),
+        "--secure": secure_trial,
+    }
+    trials = []
     for seed in range(int(first), int(last) + 1):
-        trials.append(few_rows_trial(seed) if flag == "--few-rows" else trial(seed, drawn))
+        trials.append(kinds[flag](seed))
         if not trials[-1].is_true:
             print("FALSE", trials[-1], flush=True)
     for ending, count in Counter(each.ending for each in trials).most_common():

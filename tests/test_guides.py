@@ -20,7 +20,7 @@ from p2pagent.results import read_results
 from tests.comm.transport.ends import closed_port
 from tests.study.clinics import SITES, assert_agrees, assert_equal, fit, pooled
 from tests.study.test_survival import phreg
-from tests.study.test_validation import assert_validates, figures_of, left_out
+from tests.study.test_validation import assert_validates, figures_of
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -98,13 +98,16 @@ def test_a_pages_commands_work_in_order(page, folder):
 
 
 @pytest.mark.slow
-def test_the_study_guide_gives_the_pooled_rows_tables(folder):
+@pytest.mark.parametrize("first_line", ["", "secure_aggregation = true\n"])
+def test_the_study_guide_gives_the_pooled_rows_tables(folder, first_line):
     page = ROOT / "docs/guides/study.md"
     (_, setup), (_, study), (_, show) = blocks(page, "sh")
     with closed_port() as port:
         finish(start("sh", setup.replace(":7100", f":{port}"), folder))
+        network = folder / "hub/network.toml"
+        network.write_text(first_line + network.read_text())
         finish(start("sh", study, folder))
-        with (folder / "hub/network.toml").open("a") as file:
+        with network.open("a") as file:
             file.writelines(text for _, text in blocks(page, "toml"))
         finish(start("sh", study, folder))
     shown = finish(start("sh", show, folder)).split()
@@ -119,10 +122,13 @@ def test_the_study_guide_gives_the_pooled_rows_tables(folder):
     assert_equal(
         results["relapse"], fit(formula := "relapse ~ age + smoker * stage", rows, "logistic")
     )
-    assert_validates(figures_of(results["relapse"]), rows, left_out(formula, rows, "logistic"))
+    assert_validates(
+        figures_of(results["relapse"]), rows, fit(formula, rows, "logistic").predict(rows)
+    )
     times = rows.assign(months=np.exp(rows.log_years), died=(rows.relapse == "yes") * 1)
     assert_agrees(results["survival"], *phreg(times, "age + smoker + stage")[1:])
     assert results["visits"].inference.robust
+    assert ("north" in results["visits"].study.totals) != bool(first_line)
     table = pd.read_csv(folder / "hub/results/table1/hub/description.csv")
     bmi = table[(table.variable == "bmi") & table.site.isna()].dropna(subset="group")
     expected = rows.groupby("relapse").bmi.agg(["count", "mean", "std"])

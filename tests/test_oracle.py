@@ -9,7 +9,7 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 from tests.networks import awkward, problem_of
 from tests.oracle import ONE, Oracle
-from tests.oracle_trials import draw_binomial, draw_cox, few_rows_trial, trial
+from tests.oracle_trials import draw_binomial, draw_cox, few_rows_trial, secure_trial, trial
 
 
 def optimum_of(problem, shape):
@@ -65,5 +65,12 @@ def test_every_bound_is_true_with_few_rows_too():
 @pytest.mark.parametrize("drawn", [draw_cox, draw_binomial])
 def test_every_bound_is_true_for_times_and_trials_too(drawn, count):
     trials = [trial(seed, drawn) for seed in range(count)]
+    assert [each for each in trials if not each.is_true] == []
+    assert sum(each.status == "converged" for each in trials) >= count / 2
+
+
+@pytest.mark.parametrize("count", [8, pytest.param(120, marks=pytest.mark.slow)])
+def test_every_bound_is_true_on_masked_sums_too(count):
+    trials = list(map(secure_trial, range(count)))
     assert [each for each in trials if not each.is_true] == []
     assert sum(each.status == "converged" for each in trials) >= count / 2

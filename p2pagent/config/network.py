@@ -28,6 +28,7 @@ from p2pagent.config.schema import (
     TrainingSettings,
 )
 from p2pagent.errors import InputError
+from p2pagent.limits import FEWEST_SECURE_SITES, MAX_SECURE_SITES
 
 NO_SITE_EFFECT = (
     "a site that is left out has no effect of its own to be scored with; take the site out of the "
@@ -41,6 +42,7 @@ class Network(Section):
     version: Count = FORMAT_VERSION
     edges: tuple[tuple[str, str], ...] = ()
     insecure: StrictBool = False
+    secure_aggregation: StrictBool = False
     data: DataSettings = Field(default_factory=DataSettings)
     model: ModelSettings = Field(default_factory=lambda: ModelSettings(loss="squared"))
     training: TrainingSettings = Field(default_factory=TrainingSettings)
@@ -75,6 +77,30 @@ class Network(Section):
                 'use schedule = "async"'
             )
         return self
+
+    @model_validator(mode="after")
+    def _can_be_secure(self) -> Self:
+        self._check_secure_aggregation()
+        return self
+
+    def _check_secure_aggregation(self) -> None:
+        if self.secure_aggregation and (obstacle := self._against_secure_aggregation()):
+            raise ValueError(f"secure_aggregation: {obstacle}")
+
+    def _against_secure_aggregation(self) -> str | None:
+        if self.uses_local_sgd or self.model.own_module:
+            return "it takes Newton steps, and so no neural net or own loss; use a built-in loss"
+        if self.training.schedule == "rounds":
+            return 'the schedule "rounds" shows each site\'s model to its neighbors; remove it'
+        if len(self.sites) < FEWEST_SECURE_SITES:
+            return "of fewer than three sites, each could work out the other's share; add a site"
+        if len(self.sites) > MAX_SECURE_SITES:
+            return f"it serves up to {MAX_SECURE_SITES:,} sites; use fewer"
+        if not all(agent.public_key for agent in self.agents.values()):
+            return "the masks need keys; give each agent a public_key from `p2pagent keygen`"
+        if not self.training.share_curvature:
+            return "Newton steps need the summed curvature; remove share_curvature = false"
+        return None
 
     @model_validator(mode="after")
     def _has_a_model_or_a_study(self) -> Self:
@@ -112,6 +138,7 @@ class Network(Section):
             raise ValueError(f"data.{key}: your own program reads the rows; remove that key")
         if self.model.standard_errors and (obstacle := self._against_standard_errors()):
             raise ValueError(f"model.standard_errors: {obstacle}")
+        self._check_secure_aggregation()
         self._check_response()
         self._check_validation()
         if data.cluster and self.model.standard_errors and self.model.covariance != "robust":
@@ -144,6 +171,11 @@ class Network(Section):
     def _check_validation(self) -> None:
         if self.model.validation and self.model.spec is None:
             raise ValueError("model.validation needs a built-in loss; remove it, and use holdout")
+        if self.model.validation == "leave-one-site-out" and self.secure_aggregation:
+            raise ValueError(
+                "model.validation: two fits that differ by one site would reveal it, against "
+                'secure_aggregation; use "pooled"'
+            )
         if self.model.validation == "leave-one-site-out" and len(self.sites) < 2:
             raise ValueError('model.validation: one site cannot be left out of one; use "pooled"')
         if self.model.validation == "leave-one-site-out" and self.data.site_effect:
@@ -185,7 +217,7 @@ class Network(Section):
         derives = any(agent.derive for agent in self.agents.values())
         data, model = self.data, self.model
         keys = data.formula, data.subset, data.trials, data.cluster, model.validation
-        return bool(self.analyses or derives or any(keys))
+        return bool(self.analyses or derives or self.secure_aggregation or any(keys))
 
     @property
     def own_modules(self) -> list[str]:

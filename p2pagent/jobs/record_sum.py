@@ -35,26 +35,26 @@ class RecordSum(Aggregate[T, R]):
         return self.at_root(total)
 
     def write(self, writer: Writer, value: T) -> Writer:
-        return _write(writer, self.value_type, value)
+        return write_record(writer, self.value_type, value)
 
     def read(self, reader: Reader) -> T:
-        return _read(reader, self.value_type)
+        return read_record(reader, self.value_type)
 
     def write_result(self, writer: Writer, result: R) -> Writer:
-        return _write(writer, self.result_type, result)
+        return write_record(writer, self.result_type, result)
 
     def read_result(self, reader: Reader) -> R:
-        return _read(reader, self.result_type)
+        return read_record(reader, self.result_type)
 
 
 _adapter: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)
 
 
-def _write(writer: Writer, kind: type[T], value: T) -> Writer:
+def write_record(writer: Writer, kind: type[T], value: T) -> Writer:
     return writer.raw(zlib.compress(_adapter(kind).dump_json(value, exclude_defaults=True)))
 
 
-def _read(reader: Reader, kind: type[T]) -> T:
+def read_record(reader: Reader, kind: type[T]) -> T:
     try:
         unpacker = zlib.decompressobj()
         text = unpacker.decompress(reader.raw(reader.remaining), _MOST_BYTES)

@@ -122,6 +122,7 @@ class Task:
         self.keys = [keys[column] for column in self._order]
         family = family_in(network)
         loss = family.loss(len(model.classes or ())) if family else None
+        self.is_quadratic = getattr(loss, "self_concordance", None) == 0
         self.preprocessing = _preprocessing(network, loss)
         self._basis = Basis.raw(len(keys), intercept=model.intercept or loss is None)
         if moments is not None:

@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from p2pagent.arrays import Floats, Integers, gap_cells
-from p2pagent.comm.interface import Event, Outcome, Output
+from p2pagent.comm.interface import Event, Outcome, Output, Progress
 from p2pagent.comm.traffic import Wire
 from p2pagent.config import CodingSettings, Network
 from p2pagent.data.coding import Coding
 from p2pagent.data.table import Shard, Table
-from p2pagent.jobs.agent import Agent
 from p2pagent.jobs.empty_levels import Inestimable, indicator_columns
 from p2pagent.jobs.outcomes import FitOutcome
 from p2pagent.jobs.task import ScoringError, SiteTask, Task
@@ -22,6 +21,26 @@ from p2pagent.results.schema import Inference, Result, Sample, Score
 _MOST_POINTS = 128
 _MOST_COORDINATES = 1024  # of a larger model, a random sample stands for the rest
 _NO_SCORE = "; it has no score, as "
+
+
+class Learner(Protocol):
+    """What a result needs of an agent."""
+
+    name: str
+    outcome: Outcome | None
+
+    @property
+    def run(self) -> str | None: ...
+
+    @property
+    def task(self) -> Task: ...
+
+    @property
+    def vector(self) -> Floats: ...
+
+    def progress(self) -> Progress: ...
+
+    def out_of_time(self) -> Outcome: ...
 
 
 class _Point(NamedTuple):
@@ -62,7 +81,7 @@ def _inestimable(task: Task, outcome: Outcome) -> dict[str, Inestimable]:
 
 class Recorder:
     def __init__(
-        self, network: Network, shard: Shard, agent: Agent, *, resumed: bool = False
+        self, network: Network, shard: Shard, agent: Learner, *, resumed: bool = False
     ) -> None:
         self._network, self._shard, self._agent, self._resumed = network, shard, agent, resumed
         self._coding, self._gaps = Coding.of(network), 0

@@ -5,9 +5,11 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 
 from p2pagent.comm.interface import Event, Output
+from p2pagent.comm.transport.keys import raw_keys
 from p2pagent.config import Network
 from p2pagent.monitoring.status import AgentStatus
 from p2pagent.results import Result
@@ -15,9 +17,19 @@ from p2pagent.runtime.checkpoint import Resume
 from p2pagent.runtime.folder_lock import locked, remove_if_empty
 from p2pagent.runtime.service import Service
 from p2pagent.runtime.study_files import StudyFiles
+from p2pagent.study.agenda import Agenda
 from p2pagent.study.agent import StudyAgent
 from p2pagent.study.site_table import site_table
 from p2pagent.study.storage import Storage
+
+
+def _agenda(network: Network, name: str, secret_key: str | None) -> Callable[..., Agenda]:
+    if not network.secure_aggregation:
+        return Agenda
+    from p2pagent.secure.agenda import SecureAgenda  # Other agents save its memory.
+
+    secret, public = raw_keys(network, name, secret_key)
+    return partial(SecureAgenda, secret=secret, public=public, entropy=os.urandom)
 
 
 class StudyDaemon(Service[StudyAgent]):
@@ -57,6 +69,7 @@ class StudyDaemon(Service[StudyAgent]):
                 storage,
                 lambda: self._transport.wire(),
                 min_count,
+                _agenda(network, name, secret_key),
             )
             self._bind(resources, secret_key)
 

@@ -1,5 +1,6 @@
 """A whole study in the simulator."""
 
+import random
 from collections.abc import Callable, Mapping
 from functools import partial
 
@@ -8,6 +9,7 @@ from p2pagent.config import Network
 from p2pagent.results import Result
 from p2pagent.simulation.conditions import Conditions
 from p2pagent.simulation.simulator import Simulator
+from p2pagent.study.agenda import Agenda
 from p2pagent.study.agent import StudyAgent
 from p2pagent.study.site_table import site_table
 from p2pagent.study.storage import Storage
@@ -26,6 +28,7 @@ class StudySimulation:
         self._network, self._min_counts = network, min_counts
         self._tables = {name: site_table(network, name, data.get(name)) for name in network.agents}
         self._storages: dict[str, Storage] = {}
+        self._random = random.Random(conditions.seed)
         self.agents: dict[str, StudyAgent] = {}
         self.after_poll: Callable[[], None] = lambda: None
         self.simulator = Simulator(network, self, conditions)
@@ -34,9 +37,22 @@ class StudySimulation:
         storage = self._storages[name] = self._storages[name] if resume else Storage()
         wire, table = partial(self.simulator.wire, name), self._tables[name]
         place = self._network, name, incarnation, table
-        agent = self.agents[name] = StudyAgent(*place, storage, wire, self._min_counts.get(name))
+        options = self._min_counts.get(name), self._agenda(name)
+        agent = self.agents[name] = StudyAgent(*place, storage, wire, *options)
         agent.begin(fresh=False)
         return agent
+
+    def _agenda(self, name: str) -> Callable[..., Agenda]:
+        """Nothing leaves the process, so the keys and the noise are made up, and repeat."""
+        if not self._network.secure_aggregation:
+            return Agenda
+        from p2pagent.secure.agenda import SecureAgenda
+        from p2pagent.secure.masks import public_key_of
+
+        secrets = {each: random.Random(each).randbytes(32) for each in self._network.agents}
+        public = {site: public_key_of(secrets[site]) for site in self._network.sites}
+        entropy = self._random.randbytes
+        return partial(SecureAgenda, secret=secrets[name], public=public, entropy=entropy)
 
     def polled(self, name: str, now: float, output: Output) -> None:
         self.after_poll()

@@ -21,7 +21,7 @@ from p2pagent.comm.traffic import Wire
 from p2pagent.config import Network
 from p2pagent.config.analyses import Analysis, analyses_of
 from p2pagent.config.checks import listed
-from p2pagent.data import Shard
+from p2pagent.data import Shard, Table
 from p2pagent.data.disclosure import check_min_count
 from p2pagent.data.small_cells import has_small_outcome
 from p2pagent.data.summaries import USUAL_MIN_COUNT
@@ -71,6 +71,15 @@ def _key(analysis: str, left_out: str | None) -> str:
     return analysis if left_out is None else f"{analysis} without {left_out}".strip()
 
 
+def with_design(result: Result, analysis: Analysis, agreement: Agreement, run: str) -> Result:
+    """A training's result as a study keeps it, with its terms in the formula's order."""
+    keys = {"run": run, "simulated": result.wire.source == "simulated"}
+    result = result.model_copy(update=keys | {"design": agreement.design(analysis)})
+    if result.design and result.features and analysis.network.model.spec:
+        return in_order(result, agreement.matrix(analysis).features)
+    return result
+
+
 class Agenda:
     """A relay has no `table`. `training` is the one that this agent is ready for, or in."""
 
@@ -116,9 +125,7 @@ class Agenda:
             if name in census.given_up:
                 cause = "training was cut short again and again; see the agents' logs"
                 self._fail(analysis, run, cause)
-            elif analysis.description:
-                await self._describe(comm, analysis, run)
-            elif await self._prepare(comm, analysis, run):
+            elif await self._analyze(comm, analysis, run):
                 return run.encode()
         await self._gather_causes(comm, None)  # Now all have stored everything.
         return LAST + ledger.digest.encode()
@@ -149,23 +156,35 @@ class Agenda:
         is_ready = self.training is not None and decision == self.training.run.encode()
         return is_ready or decision == LAST + self.ledger.digest.encode()
 
+    async def _analyze(self, comm: Communicator, analysis: Analysis, run: str) -> bool:
+        """Returns whether all are ready to train. Otherwise the analysis has ended."""
+        if analysis.description is None:
+            return await self._prepare(comm, analysis, run)
+        await self._describe(comm, analysis, run)
+        return False
+
     async def _describe(self, comm: Communicator, analysis: Analysis, run: str) -> None:
         site = SiteDescription(analysis, self._table, self._min_count) if self._table else None
         sums = RecordSum(_Offers, Description, partial(describe, analysis))
         found = await comm.all_reduce(sums, self._offers(site))
         if found.failure:
             return self._fail(analysis, run, found.failure)
+        missing = tuple(site for site in self._network.sites if site not in found.totals)
+        return self._record_description(analysis, run, found, missing)
+
+    def _record_description(
+        self, analysis: Analysis, run: str, found: Description, missing: tuple[str, ...]
+    ) -> None:
         outcome = Outcome("converged", "the description is of all sites' rows", 0, digest=run)
-        if missing := tuple(site for site in self._network.sites if site not in found.totals):
+        if missing:
             reason = f"the description is without the data of {listed(missing)}"
             outcome = Outcome("partial", reason, 3, missing, digest=run)
         result = self.ledger.without_model(analysis.name, outcome, run, self.now)
         assert analysis.description is not None
         table = {"description": found.rows, "by": analysis.description.by, "totals": found.totals}
-        return self.ledger.record(analysis.name, result, found.doubts, **table)
+        self.ledger.record(analysis.name, result, found.doubts, **table)
 
     async def _prepare(self, comm: Communicator, analysis: Analysis, run: str) -> bool:
-        """Returns whether all are ready to train."""
         site = SiteModel(analysis, self._table, self._min_count) if self._table else None
         sums = RecordSum(_Offers, Agreement, partial(agree, analysis))
         agreement = await comm.all_reduce(sums, self._offers(site))
@@ -217,15 +236,18 @@ class Agenda:
         snapshot = None if left_out else self._storage.resume(analysis.name, network, shard.train)
         place = network, name, shard.train, self._incarnation
         agent = agent_class(network, name)(*place, snapshot, bytes.fromhex(run))
-        if self._min_count is not None and len(shard.train.targets):
-            try:
-                check_min_count(network, name, shard.train, agent.task.size, self._min_count)
-            except InputError as error:
-                raise too_few_rows(error) from None
+        self._check_count(network, shard.train, agent.task.size)
         recorder = Recorder(network, shard, agent, resumed=snapshot is not None)
         events = list(rows_events(network, shard, agent.task.size, self._min_count))
         events = [Event("fold", f"fitting without {left_out}")] if left_out else events
         return Training(analysis, agreement, run, agent, recorder, events, shard, left_out)
+
+    def _check_count(self, network: Network, table: Table, weights: int) -> None:
+        if self._min_count is not None and len(table.targets):
+            try:
+                check_min_count(network, self._name, table, weights, self._min_count)
+            except InputError as error:
+                raise too_few_rows(error) from None
 
     def _attempt(self, work: Callable[[], T]) -> T | None:
         try:
@@ -279,10 +301,7 @@ class Agenda:
                 fitted.scored = "the other sites have nothing to fit the model on"
                 if analysis.network.model.validation == "pooled":
                     fitted.score(result, training.shard, self._min_count)
-        keys = {"run": training.run, "simulated": result.wire.source == "simulated"}
-        result = result.model_copy(update=keys | {"design": agreement.design(analysis)})
-        if result.design and result.features and analysis.network.model.spec:
-            result = in_order(result, agreement.matrix(analysis).features)
+        result = with_design(result, analysis, agreement, training.run)
         test, least, has_classes = training.shard.test, self._min_count or 1, bool(result.classes)
         is_small = bool(test and has_small_outcome(test.targets, least, has_classes=has_classes))
         return self.ledger.record(analysis.name, result, agreement.doubts, withholds_test=is_small)

@@ -32,9 +32,10 @@ class StudyAgent(JobSequence):
         storage: Storage,
         wire: Callable[[], Wire],
         min_count: int | None = None,
+        agenda: Callable[..., Agenda] = Agenda,
     ) -> None:
         self._place, self._storage = (network, name, incarnation), storage
-        self._agenda = Agenda(*self._place, table, storage, wire, min_count)
+        self._agenda = agenda(*self._place, table, storage, wire, min_count)
         self._ledger, self._timeout = self._agenda.ledger, network.links.timeout_seconds
         self._linked: set[str] = set()
         self._ending: Outcome | None = None  # of the analyses that have no result by then

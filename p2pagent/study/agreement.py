@@ -48,7 +48,7 @@ class Agreement(Shared):
 
     def matrix(self, analysis: Analysis) -> ModelMatrix:
         intercept = analysis.network.model.has_baseline
-        formula = _formula(analysis, self.columns)
+        formula = formula_of(analysis, self.columns)
         # Without a formula, a category has a reference level whether or not there is an intercept.
         has_reference = intercept or not analysis.network.data.formula
         return ModelMatrix(formula, self.levels, self.knots, intercept=has_reference)
@@ -63,7 +63,7 @@ class Agreement(Shared):
         """The network file that `init` would have written. An idle site is a relay there."""
         network, data, model = analysis.network, analysis.network.data, analysis.network.model
         if self.columns or data.formula:
-            label = _formula(analysis, self.columns).response.text
+            label = formula_of(analysis, self.columns).response.text
             keys = {"label": label, "categories": self.matrix(analysis).categories}
             data = data.model_copy(
                 update=keys | {"formula": None, "subset": None, "features": None}
@@ -122,7 +122,7 @@ def _agreed(analysis: Analysis, offers: Mapping[str, Offer]) -> Agreement:
         raise InputError(f"{differ}; name the columns with a formula, or rename one with derive")
     columns = next(iter(offers.values())).columns
     levels, knots, doubts = {}, {}, []
-    for factor in _formula(analysis, columns).factors:
+    for factor in formula_of(analysis, columns).factors:
         if factor.knots is not None:
             knots[factor.name] = _knots(factor, offers)
         elif (own := _levels(analysis, factor, offers)) is not None:
@@ -135,7 +135,7 @@ def _agreed(analysis: Analysis, offers: Mapping[str, Offer]) -> Agreement:
         columns=columns,
         levels=levels,
         knots=knots,
-        classes=_classes(analysis, offers),
+        classes=agreed_classes(analysis, {site: offer.classes for site, offer in offers.items()}),
         doubts=doubts,
     )
     if not agreement.matrix(analysis).features:
@@ -143,7 +143,7 @@ def _agreed(analysis: Analysis, offers: Mapping[str, Offer]) -> Agreement:
     return agreement
 
 
-def _formula(analysis: Analysis, columns: Sequence[str]) -> Formula:
+def formula_of(analysis: Analysis, columns: Sequence[str]) -> Formula:
     data = analysis.network.data
     return data.parsed_formula or Formula.of_columns(data.label, columns)
 
@@ -163,8 +163,16 @@ def _levels(analysis: Analysis, factor: Factor, offers: Mapping[str, Offer]) -> 
             f"{name} holds text at {listed(told)}, but numbers at {listed(numeric)}; code it "
             "alike, such as with derive"
         )
-    given = (own for n, own in analysis.network.data.categories.items() if name_key(n) == key)
-    levels = list(next(given, None) or agreed_levels(list(told.values())))
+    return agreed_order(analysis, factor, list(told.values()))
+
+
+def agreed_order(
+    analysis: Analysis, factor: Factor, told: Sequence[Sequence[Level]]
+) -> list[Label]:
+    """A category's levels, the reference first."""
+    listing, key = analysis.network.data.categories, name_key(factor.name)
+    given = (own for name, own in listing.items() if name_key(name) == key)
+    levels = list(next(given, None) or agreed_levels(told))
     if factor.reference is None:
         return levels
     (at,) = positions_of([as_text(factor.reference)], levels, ".")
@@ -191,17 +199,17 @@ def _levels_of_one_site(
             yield f"only {site} has {name}={levels[at]}, which the fit without it cannot know"
 
 
-def _classes(analysis: Analysis, offers: Mapping[str, Offer]) -> list[Label]:
+def agreed_classes(analysis: Analysis, told: Mapping[str, Sequence[Level]]) -> list[Label]:
     model = analysis.network.model
     if not (model.spec and model.lacks_classes):
         return []
     if analysis.network.data.trials:
         return [0, 1]
-    classes = agreed_levels([offer.classes for offer in offers.values()])
+    classes = agreed_levels(list(told.values()))
     if len(classes) == 1:
         raise InputError(f"the response is {quoted(classes[0])} in every row; widen the analysis")
     if len(classes) not in model.spec.class_counts:
-        own = (f"{all_quoted(c.text for c in o.classes)} at {site}" for site, o in offers.items())
+        own = (f"{all_quoted(c.text for c in of)} at {site}" for site, of in told.items())
         raise InputError(
             f"the {model.loss} loss takes two classes, but the response has {'; '.join(own)}; "
             "code it alike, such as with derive or label_groups"
@@ -210,15 +218,25 @@ def _classes(analysis: Analysis, offers: Mapping[str, Offer]) -> list[Label]:
 
 
 def _knots(factor: Factor, offers: Mapping[str, Offer]) -> list[float]:
-    """The two outer knots change the basis, but not the fitted curve."""
     summaries = (offer.summary.variables for offer in offers.values() if offer.summary)
     cells = (v.whole for v in itertools.chain(*summaries) if v.name == factor.values.text)
     parts = [cell.numbers for cell in cells if cell and cell.numbers]
     if not parts or not (spread := (numbers := Numbers.joined(parts)).deviation):
         raise InputError(f"{factor.name}: the sites tell too few values for a spline; leave it out")
-    low, high = numbers.quantiles([_OUTER_SHARE, 1 - _OUTER_SHARE])
-    inner = factor.knots or ()
-    if isinstance(inner, int):
-        inner = tuple(sorted({*numbers.quantiles(np.linspace(0, 1, inner + 2)[1:-1].tolist())}))
-    first, last = (inner[0], inner[-1]) if inner else (numbers.mean,) * 2
+    return spline_knots(factor, numbers.quantiles(knot_shares(factor)), numbers.mean, spread)
+
+
+def knot_shares(factor: Factor) -> list[float]:
+    """Of the quantiles that a spline needs."""
+    inner = factor.knots if isinstance(factor.knots, int) else 0
+    return [_OUTER_SHARE, *np.linspace(0, 1, inner + 2)[1:-1].tolist(), 1 - _OUTER_SHARE]
+
+
+def spline_knots(
+    factor: Factor, quantiles: Sequence[float], mean: float, spread: float
+) -> list[float]:
+    """The two outer knots change the basis, but not the fitted curve."""
+    low, *found, high = quantiles
+    inner = factor.knots if isinstance(factor.knots, tuple) else sorted({*found})
+    first, last = (inner[0], inner[-1]) if inner else (mean, mean)
     return [min(low, first - spread / 2), *inner, max(high, last + spread / 2)]

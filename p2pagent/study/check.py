@@ -21,6 +21,10 @@ from p2pagent.study.site_table import SiteTable
 
 _Line = tuple[str, str]  # a topic and its text
 _WIDTH = 100
+_MASKED = (
+    "With secure_aggregation, none of this is told of this site. It goes into masked sums over all "
+    "sites, and the names of levels into a union that does not show whose they are."
+)
 
 
 def check_site(network: Network, name: str, min_count: int | None) -> tuple[str, bool]:
@@ -47,6 +51,8 @@ def check_site(network: Network, name: str, min_count: int | None) -> tuple[str,
         lines += [
             "Subsets that overlap can reveal a few rows by their difference. Read them with care."
         ]
+    if network.secure_aggregation:
+        lines += [textwrap.fill(_MASKED, _WIDTH)]
     ending = f"{name} would refuse {listed(refused)}." if refused else f"{name} is ready."
     return "\n".join([*lines, f"{ending} Nothing was sent."]), not refused
 

@@ -41,11 +41,13 @@ def describe(analysis: Analysis, offers: Mapping[str, Offer]) -> Description:
     listed = {name_key(name): own for name, own in analysis.network.data.categories.items()}
     by, variables = analysis.description.by, by_variable(sites)
     told = [[Level(text=group) for group in each.groups] for each in sites.values()]
-    groups = _in_order(agreed_levels(told), listed.get(name_key(by or ""), ()))
+    groups = listed_first(agreed_levels(told), listed.get(name_key(by or ""), ()))
     rows = list(_rows(by, _as_variable(by, sites), sites, [], groups) if by else ())
     for name, own in variables.items():
         levels = agreed_levels([each.levels for each in own.values()])
-        rows += _rows(name, own, sites, groups, _in_order(levels, listed.get(name_key(name), ())))
+        rows += _rows(
+            name, own, sites, groups, listed_first(levels, listed.get(name_key(name), ()))
+        )
     totals = {s: SiteTotals(rows_used=e.rows, rows_dropped=e.dropped) for s, e in sites.items()}
     grouping = {
         site: each.model_copy(update={"variables": [own, *each.variables]})
@@ -56,7 +58,7 @@ def describe(analysis: Analysis, offers: Mapping[str, Offer]) -> Description:
     return Description(rows=rows, totals=totals, doubts=doubts)
 
 
-def _in_order(levels: Sequence[Label], listed: Sequence[Label]) -> list[Label]:
+def listed_first(levels: Sequence[Label], listed: Sequence[Label]) -> list[Label]:
     """Those that the network file lists come first, in its order."""
     places = positions_of(list(map(str, levels)), listed, ".").tolist()
     ranks = [len(listed) if place < 0 else place for place in places]

@@ -17,7 +17,7 @@ from p2pagent.results.schema import UNVALIDATED, SiteTotals, StudyRecord, Valida
 from p2pagent.study.storage import Storage
 
 _MOST_ATTEMPTS = 20
-_OF_A_RESULT = "data.", "model.", "training.tolerance", "training.seed", "agents.relay"
+_OF_A_RESULT = "data.", "model.", "training.tolerance", "training.seed", "agents.relay", "secure"
 
 
 class Holdings(Shared):
@@ -122,6 +122,10 @@ class Ledger:
         if name != self.current:
             self.current, self._began_at, self._before = name, now, self._counted
 
+    def seconds(self, now: float) -> float:
+        """Of the current analysis."""
+        return now - self._began_at
+
     @property
     def no_traffic(self) -> Wire:
         wire = self._wire()
@@ -187,7 +191,7 @@ class Ledger:
     def without_model(self, name: str, outcome: Outcome, run: str | None, now: float) -> Result:
         """The result of a description, or of an analysis that never came to train."""
         analysis, wire = self._analyses[name], self.no_traffic
-        network, seconds = analysis.network, now - self._began_at if name == self.current else 0.0
+        network, seconds = analysis.network, self.seconds(now) if name == self.current else 0.0
         return Result(
             agent=self._name,
             status=outcome.status,

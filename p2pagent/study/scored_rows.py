@@ -27,7 +27,8 @@ from p2pagent.results import Result
 from p2pagent.results.model import linear_model
 from p2pagent.results.schema import CalibrationPoint
 
-_CELLS = 2**13  # of the histogram
+CELLS = 2**13  # of the histogram
+DECILES = [tenths / 10 for tenths in range(1, 10)]
 _DIGITS = 10  # of a score, so that equal rows tie at all sites
 _MOST_LOGARITHM = 200  # of a mean count
 _FEWEST_IN_POINT = 10  # rows, in the calibration curve
@@ -43,13 +44,13 @@ class Scale(Shared):
 
     @classmethod
     def of(cls, scores: Numbers) -> "Scale":
-        deciles = scores.quantiles((np.arange(1, 10) / 10).tolist())
+        deciles = scores.quantiles(DECILES)
         return cls(mean=scores.mean, spread=scores.deviation or 0.0, deciles=deciles)
 
     def cells(self, scores: Floats) -> Integers:
         """They are finest where most rows are, and cover any score."""
         width = (self.deciles[-1] - self.deciles[0]) / 2 or self.spread or 1.0
-        return np.asarray(np.arctan((scores - self.deciles[4]) / width) / np.pi * _CELLS // 1, int)
+        return np.asarray(np.arctan((scores - self.deciles[4]) / width) / np.pi * CELLS // 1, int)
 
 
 class SiteScores(Shared):
@@ -124,35 +125,35 @@ class ScoredRows:
     ) -> None:
         family, linear = family_in(network), linear_model(model)
         assert family is not None
-        self._family, self._model, self._is_held_out = family, network.model, is_held_out
+        self._family, self._model, self.is_held_out = family, network.model, is_held_out
         self._min_count, self._least = min_count or 1, min_count or USUAL_MIN_COUNT
         means = np.array([(model.imputed_means or {}).get(name, 0.0) for name in table.features])
         places = {key: at for at, key in enumerate(distinct_keys(model.features))}
         weights = linear.weights[:, [places[key] for key in table.keys]]
         scores = with_gaps_filled(table.rows, means) @ weights.T + linear.intercepts
         self._outputs = scores if table.offsets is None else scores + table.offsets[:, None]
-        self._scores, self._responses = self._outputs[:, 0], responses_of(table)
-        self._targets, self._weights = table.targets, self._responses.row_weights
+        self.scores, self._responses = self._outputs[:, 0], responses_of(table)
+        self._targets, self.weights = table.targets, self._responses.row_weights
 
     def summary(self) -> SiteScores:
-        targets, weights = self._targets, self._weights
+        targets, weights = self._targets, self.weights
         if len(targets) < self._least or self._is_small(ALL, self._min_count):
-            return SiteScores(note="it has too few rows to tell", is_held_out=self._is_held_out)
+            return SiteScores(note="it has too few rows to tell", is_held_out=self.is_held_out)
         if not abs(self._outputs).max() < (_MOST_LOGARITHM if self._model.has_counts else LARGEST):
             note = "a prediction is far too large; look for codes of gaps among its numbers"
-            return SiteScores(note=note, is_held_out=self._is_held_out)
+            return SiteScores(note=note, is_held_out=self.is_held_out)
         mean = float(np.average(targets, weights=weights))
         with np.errstate(all="ignore"):
             figures = self._figures()
         return SiteScores(
-            is_held_out=self._is_held_out,
+            is_held_out=self.is_held_out,
             rows=len(targets),
             weight=float(weights.sum()),
             squared_weight=float(weights @ weights),
             mean_target=mean,
             target_variance=float(np.average((targets - mean) ** 2, weights=weights)),
             figures={name: value for name, value in figures.items() if np.isfinite(value)},
-            scores=Numbers.of(np.sort(self._scores), self._least) if self._has_one_score else None,
+            scores=Numbers.of(np.sort(self.scores), self._least) if self._has_one_score else None,
             min_count=self._min_count,
         )
 
@@ -170,9 +171,9 @@ class ScoredRows:
         figures = {metrics.pop("metric"): metrics.pop("value")}
         figures |= {name: value for name, value in metrics.items() if value is not None}
         if self._model.classes is not None:
-            figures["brier"] = float(np.average(self._squared_misses(), weights=self._weights))
+            figures["brier"] = float(np.average(self._squared_misses(), weights=self.weights))
         if self._has_one_score:
-            scale = Scale.of(Numbers.of(np.sort(self._scores), 1))
+            scale = Scale.of(Numbers.of(np.sort(self.scores), 1))
             calibrator = Calibrator(scale, is_survival=self._model.is_survival)
             while calibrator.points:
                 calibrator.advance(self.calibration_sums(scale, calibrator.points))
@@ -188,30 +189,33 @@ class ScoredRows:
     def calibration_sums(
         self, scale: Scale, points: dict[str, list[float]]
     ) -> dict[str, list[float]]:
-        family, responses = self._family, self._responses._replace(offsets=self._scores)
+        family, responses = self._family, self._responses._replace(offsets=self.scores)
         loss = family.on_rows(family.loss(2), responses, 0.0)
-        calibration = Calibration(loss, self._scores, scale.mean, scale.spread)
+        calibration = Calibration(loss, self.scores, scale.mean, scale.spread)
         with np.errstate(all="ignore"):
             return {name: calibration.sums(point) for name, point in points.items()}
 
+    def means_and_targets(self) -> tuple[Floats, Floats]:
+        """What the model expects of each row, and what it has."""
+        link = self._family.link
+        chances = link.probabilities(self._outputs)
+        means = np.asarray(link.predict(self._outputs), float) if chances is None else chances[:, 1]
+        return means, self._targets
+
     def curve(self, scale: Scale) -> dict[int, CalibrationPoint]:
         """By decile. Deciles are joined until none has too few rows, or too few of an outcome."""
-        order = np.argsort(self._scores, kind="stable")
-        ends = np.searchsorted(self._scores[order], [*scale.deciles, np.inf], side="right")
-        chances = self._family.link.probabilities(self._outputs)
-        means = self._family.link.predict(self._outputs) if chances is None else chances[:, 1]
-        kept = [0]
+        order = np.argsort(self.scores, kind="stable")
+        ends = np.searchsorted(self.scores[order], [*scale.deciles, np.inf], side="right")
+        kept, both = [0], self.means_and_targets()
         for end in np.unique(ends).tolist():
             sides = order[kept[-1] : end], order[end:]
             if end == len(order) or not any(map(self._is_too_few, sides)):
                 kept.append(end)
         points: dict[int, CalibrationPoint] = {}
         for rows in np.split(order, kept[1:-1]):
-            weights = self._weights[rows]
-            decile = int(np.searchsorted(scale.deciles, np.median(self._scores[rows])))
-            predicted, observed = (
-                np.average(v[rows], weights=weights) for v in (means, self._targets)
-            )
+            weights = self.weights[rows]
+            decile = int(np.searchsorted(scale.deciles, np.median(self.scores[rows])))
+            predicted, observed = (np.average(v[rows], weights=weights) for v in both)
             point = CalibrationPoint(weight=weights.sum(), predicted=predicted, observed=observed)
             points[decile] = point + points[decile] if decile in points else point
         return points
@@ -224,7 +228,7 @@ class ScoredRows:
 
         Without a minimum count, the site has a floor only if the AUC `can_join` cells.
         """
-        scores, weights = self._scores.round(_DIGITS), self._weights
+        scores, weights = self.scores.round(_DIGITS), self.weights
         values, at, counts = np.unique(scores, return_inverse=True, return_counts=True)
         is_common, least = counts >= self._least, self._least if can_join else self._min_count
         if 0 < counts[~is_common].sum() < least:  # The rest must be enough too.
@@ -239,11 +243,11 @@ class ScoredRows:
 
     def rank_sums(self, scale: Scale, others: Histogram, share: float) -> dict[str, float]:
         """Σ weight × (outcome − `share`) × rank, and how far the cells can put that off."""
-        order = np.argsort(scores := self._scores.round(_DIGITS))
-        own, _ = _weight_below(scores, scores[order], self._weights[order])
+        order = np.argsort(scores := self.scores.round(_DIGITS))
+        own, _ = _weight_below(scores, scores[order], self.weights[order])
         of_ties, _ = _weight_below(scores, *_columns(others.ties))
         of_cells, unsure = _weight_below(scale.cells(scores), *_columns(others.cells))
-        parts, ranks = self._weights * (self._targets - share), own + of_ties + of_cells
+        parts, ranks = self.weights * (self._targets - share), own + of_ties + of_cells
         return {"sum": float(parts @ ranks), "error": float(abs(parts) @ unsure)}
 
 

@@ -126,15 +126,36 @@ class _SiteAnalysis:
 
 
 class SiteDescription(_SiteAnalysis):
-    def offer(self) -> Offer:
+    @cached_property
+    def _used(self) -> tuple[Variables, int]:
         """Rows that have no group are dropped."""
-        settings, variables = self._analysis.description, self.variables
+        assert self._analysis.description is not None
+        rows, dropped = self._in_subset(self.variables)
+        if (by := self._analysis.description.by) is None:
+            return rows, dropped
+        gaps = gaps_in(evaluate(Expression.column(by), rows))
+        return rows.take(~gaps), dropped + int(gaps.sum())
+
+    @property
+    def rows(self) -> Variables:
+        return self._used[0]
+
+    @property
+    def dropped(self) -> int:
+        return self._used[1]
+
+    def column(self, name: str) -> Column | None:
+        return evaluate(Expression.column(name), self.rows) if self.rows.has(name) else None
+
+    def offer(self) -> Offer:
+        settings, variables, (rows, dropped) = (
+            self._analysis.description,
+            self.variables,
+            self._used,
+        )
         assert settings is not None
-        rows, dropped = self._in_subset(variables)
         groups, by = Groups.none(len(rows)), settings.by
         if by is not None:
-            gaps = gaps_in(evaluate(Expression.column(by), rows))
-            rows, dropped = rows.take(~gaps), dropped + int(gaps.sum())
             groups = Groups.of(self._levels(Expression.column(by), rows), self._least)
         listed = settings.describe
         names = self._table.names(self._analysis, variables) if listed is True else listed
@@ -213,6 +234,9 @@ class SiteModel(_SiteAnalysis):
             classes=self._classes(rows),
             lacks_events=formula.time is not None and targets is not None and not targets.any(),
         )
+
+    def values_of(self, factor: Factor) -> Floats:
+        return self._used[0].numbers(evaluate(factor.values, self._used[0]))
 
     def _offer_of_a_matrix(self) -> Offer:
         if (model := self._analysis.network.model).lacks_classes:

@@ -24,7 +24,7 @@ from p2pagent.study.scored_rows import Calibrator, Histogram, Scale, ScoredRows,
 T = TypeVar("T")
 
 _AUC_ERROR = 0.001
-_MEANS = "accuracy", "log_loss", "brier", "deviance"
+MEANS = "accuracy", "log_loss", "brier", "deviance"
 _Sites = dict[str, SiteScores]
 _Sums = dict[str, Annotated[list[float], Field(min_length=7, max_length=7)]]
 _Curves = dict[str, dict[int, CalibrationPoint]]
@@ -105,7 +105,7 @@ def _joined(sites: _Sites) -> dict[str, float]:
     """The figures of the pooled rows that follow from the sites' own."""
     own = [each.figures for each in sites.values()]
     weights = [each.weight for each in sites.values()]
-    shared = [name for name in (*_MEANS, "rmse") if own and all(name in each for each in own)]
+    shared = [name for name in (*MEANS, "rmse") if own and all(name in each for each in own)]
     values = {name: np.array([each[name] for each in own]) for name in shared}
     figures = {name: float(np.average(each, weights=weights)) for name, each in values.items()}
     if "rmse" in values:
@@ -158,17 +158,22 @@ async def _auc(
     own = rows.histogram(scale, can_join=can_join) if rows else Histogram()
     pooled = await comm.all_reduce(RecordSum(Histogram, Histogram, _same, Histogram.plus), own)
     own_sums = rows.rank_sums(scale, pooled.plus(own, -1), share) if rows else {}
-    sums, doubts = await _total(comm, dict[str, float], own_sums), []
+    sums = await _total(comm, dict[str, float], own_sums)
+    auc, doubts = auc_of(sums.get("sum", 0), sums.get("error", 0), pairs)
     most_floor = max(each.min_count for each in sites.values())
     if most_floor > 1 and 2 * most_floor * deviation > _AUC_ERROR:
-        doubts.append(
+        doubts = [
             "minimum counts coarsen the ranks, so the AUC of all sites may be off by over 0.001"
-        )
-    elif (error := sums.get("error", 0) / pairs) > _AUC_ERROR:
-        doubts.append(
-            f"many scores nearly tie, so the AUC of all sites may be off by up to {error:.2g}"
-        )
-    return min(max(0.5 + sums.get("sum", 0) / pairs, 0.0), 1.0), doubts
+        ]
+    return auc, doubts
+
+
+def auc_of(excess: float, error: float, pairs: float) -> tuple[float, list[str]]:
+    """From the totals of the `rank_sums`, with any doubt."""
+    doubt = (
+        f"many scores nearly tie, so the AUC of all sites may be off by up to {error / pairs:.2g}"
+    )
+    return min(max(0.5 + excess / pairs, 0.0), 1.0), [doubt] * (error > _AUC_ERROR * pairs)
 
 
 def _same(total: T) -> T:

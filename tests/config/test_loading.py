@@ -53,7 +53,15 @@ def test_the_version_1_file_uses_every_key_of_its_release():
     network = load_network(VERSION_1)
     tables = [value for _, value in network if hasattr(value, "model_fields_set")]
     later = {"relay", "optimizer", "steps", "local_sgd", "standard_errors", "features"}
-    later |= {"analyses", "formula", "subset", "derive", "covariance", "validation"}
+    later |= {
+        "analyses",
+        "formula",
+        "subset",
+        "derive",
+        "covariance",
+        "validation",
+        "secure_aggregation",
+    }
     later |= {*CodingSettings.model_fields, *type(network.local_sgd).model_fields}
     for table in (network, network.agents["north"], *tables):
         assert table.model_fields_set == set(type(table).model_fields) - later

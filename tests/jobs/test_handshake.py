@@ -15,6 +15,7 @@ from p2pagent.simulation.training import Simulation
 from tests.networks import awkward
 
 AGENTS = {name: {"address": "127.0.0.1:0"} for name in "abc"}
+KEYED = {name: agent | {"public_key": 40 * name} for name, agent in AGENTS.items()}
 FILE = {"edges": [["a", "b"], ["b", "c"]], "model": {"loss": "poisson", "l2": 0}, "agents": AGENTS}
 ROUNDS = {"training.schedule": "rounds"}
 OWN = {"model.loss": "my:loss"}
@@ -26,6 +27,7 @@ COMPARED = {
     "agents": ({"edges": [], "agents": {"a": {}}}, {"z": {}}),
     "agents.relay": ({}, True),
     "analyses": ({}, {"first": {"describe": True}}),
+    "secure_aggregation": ({"agents": KEYED}, True),
     "data.label": ({}, "stroke"),
     "data.formula": ({"data.formula": "y ~ a"}, "y ~ b"),
     "data.subset": ({}, "age > 17"),

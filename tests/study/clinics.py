@@ -65,6 +65,8 @@ def keys_of(sites=SITES, agents=None, **sections):
     """A star around the relay `hub`."""
     listing = {"hub": {"address": "127.0.0.1:0", "relay": True}}
     listing |= {site: {"data": f"{site}.csv", **(agents or {}).get(site, {})} for site in sites}
+    if sections.get("secure_aggregation"):  # The simulator makes up its own keys.
+        listing = {name: {"public_key": f"{name:0>40}"} | own for name, own in listing.items()}
     return {"edges": [["hub", site] for site in sites], "agents": listing, **sections}
 
 

@@ -137,6 +137,14 @@ def link_keys(network: Network, name: str, secret: str | None) -> Keys | None:
     return Keys(public.encode(), secret.encode(), neighbors)
 
 
+def raw_keys(network: Network, name: str, secret: str | None) -> tuple[bytes, dict[str, bytes]]:
+    """As X25519 has them: the agent's secret key, and the public keys of all sites."""
+    keys = link_keys(network, name, secret)
+    assert keys is not None
+    public = {site: z85.decode(_public_key(network, site)) for site in network.sites}
+    return z85.decode(keys.secret), public
+
+
 def _public_key(network: Network, name: str) -> bytes:
     key = network.agents[name].public_key or ""
     if not _is_key(key):

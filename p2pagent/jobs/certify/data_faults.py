@@ -32,6 +32,7 @@ class DataFaults:
         groups = level_columns(Coding.of(network), task.keys).values() if may_separate else ()
         self._groups = [[len(task.keys) + at, *columns] for at, columns in enumerate(groups)]
         self._levels = [level for group in self._groups for level in group]
+        self.flag_count = 1 + len(self._levels) * self._outcomes
 
     @cached_property
     def flags(self) -> int:

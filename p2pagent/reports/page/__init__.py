@@ -71,7 +71,8 @@ def result_tables(results: Mapping[str, Result]) -> list[Element]:
     if best.study and (rows := best.study.description):
         by_group, by_site = (first_table(rows, each, best.study.by) for each in ("group", "site"))
         in_all = [table(by_group[0], by_group[1:])] if best.study.by else []
-        return [*in_all, table(by_site[0], by_site[1:]), tag("p", _DESCRIBED, class_="facts")]
+        of_sites = [table(by_site[0], by_site[1:])] * (len(by_site[0]) > 3 or not in_all)
+        return [*in_all, *of_sites, tag("p", _DESCRIBED, class_="facts")]
     try:
         coefficients = forest_plot(CoefficientTable(best))
     except InputError:
