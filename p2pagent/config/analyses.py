@@ -62,6 +62,8 @@ def analysis_of(network: Network, name: str) -> Analysis:
         for key in [*model, *filter(data.__contains__, modeling)]:
             raise ValueError(f"a description has no {key}; remove it, or remove describe and by")
         description = DescriptionSettings.model_validate(described)
+        if network.secure_aggregation and name_key(description.by or "") == "site":
+            raise ValueError("by: secure_aggregation shows no site's own figures; remove that key")
         if description.describe is not True:
             check_distinct("describe", description.describe)
         settings = DataSettings.model_validate(_data_keys(network, data))

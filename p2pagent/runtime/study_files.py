@@ -11,6 +11,7 @@ from p2pagent.data import Table
 from p2pagent.files import write_atomically
 from p2pagent.jobs.agent import Agent
 from p2pagent.jobs.snapshot import Snapshot
+from p2pagent.process.control import peak_memory_bytes
 from p2pagent.reports.study_summary import by_analysis
 from p2pagent.reports.study_tables import TABLE_FILES, table_files
 from p2pagent.results import Result
@@ -55,6 +56,7 @@ class StudyFiles(Storage):
             if result.status in COMPLETE:
                 (file.path.parent / checkpoint.FILE_NAME).unlink(missing_ok=True)
 
+        result = result.model_copy(update={"peak_memory_bytes": peak_memory_bytes()})
         with self.writing:
             return super().store(analysis, store_or_fail(store, result, file.path.parent))
 

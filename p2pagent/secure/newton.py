@@ -122,7 +122,7 @@ class _Site:
         if not isinstance(task, LinearTask):
             return [0] * (4 * task.size + 4 + self.flag_count)
         objective = task.objective
-        summary, margins = objective.summarize(point, np.arange(task.size)), objective.margins(step)
+        summary, margins = objective.summarize_for_a_sum(point), objective.margins(step)
         gradient, block = summary.gradient, summary.hessian.block
         self._hessian = block.matrix
         pairs = zip(gradient.high.tolist(), gradient.low.tolist(), strict=True)

@@ -26,6 +26,7 @@ from p2pagent.study.scored_rows import (
 from p2pagent.study.validation import MEANS, auc_of
 
 _METRICS = "accuracy", "rmse", "deviance", "concordance"
+_Step = tuple[dict[str, list[float]], dict[str, float]]  # the next points, and the figures
 
 
 async def totals(sums: SecureSums, result: Result) -> SiteTotals:
@@ -75,9 +76,8 @@ async def validate(
             figures["auc"], doubts = await _auc(sums, scale, rows, share, weight)
     line = ValidationRow(site="", rows=count, figures=figures)
     curves = {"": curve} if curve else {}
-    return Validation(
-        method="pooled", is_held_out=bool(holding), rows=[line], curves=curves
-    ), doubts
+    found = Validation(method="pooled", is_held_out=bool(holding), rows=[line], curves=curves)
+    return found, doubts
 
 
 async def _figures(
@@ -102,9 +102,8 @@ async def _figures(
     if (error := figures.get("rmse")) is not None:
         own = told.weight * (told.target_variance + (told.mean_target - mean) ** 2)
         (squares,) = (await sums.total(1, lambda: [own])).tolist()
-        figures |= {"rmse": math.sqrt(error)} | (
-            {"r2": 1 - error * weight / squares} if squares else {}
-        )
+        figures["rmse"] = math.sqrt(error)
+        figures |= {"r2": 1 - error * weight / squares} if squares else {}
     return round(rows), mean, weight, figures
 
 
@@ -119,23 +118,20 @@ async def _calibration(
     sums: SecureSums, scale: Scale, rows: ScoredRows | None, *, is_survival: bool
 ) -> dict[str, float]:
     """Only the root's search advances."""
-    calibrator, Step = (
-        Calibrator(scale, is_survival=is_survival),
-        tuple[dict[str, list[float]], dict[str, float]],
-    )
+    calibrator = Calibrator(scale, is_survival=is_survival)
     points, figures = calibrator.points, dict[str, float]()
 
     def parts() -> list[int]:
         own = rows.calibration_sums(scale, points) if rows else dict.fromkeys(points, [0.0] * 7)
         return sums.units(np.clip([own[name] for name in points], -1e70, 1e70).ravel().tolist())
 
-    def advance(totals: list[int]) -> Step:  # type: ignore[valid-type]
+    def advance(totals: list[int]) -> _Step:
         values = np.reshape(list(map(WIDE.value, totals)), (len(points), -1)).tolist()
         calibrator.advance(dict(zip(points, values, strict=True)))
         return calibrator.points, calibrator.figures
 
     while points:
-        points, figures = await sums.gather(7 * len(points), parts, Step, advance)
+        points, figures = await sums.gather(7 * len(points), parts, _Step, advance)
     return figures
 
 
@@ -143,12 +139,9 @@ async def _curve(sums: SecureSums, scale: Scale, rows: ScoredRows | None) -> lis
     def parts() -> list[float]:
         table = np.zeros((len(DECILES) + 1, 4))
         if rows:
-            terms = np.column_stack(
-                [1 / rows.weights, np.ones(len(rows.weights)), *rows.means_and_targets()]
-            )
-            np.add.at(
-                table, np.searchsorted(scale.deciles, rows.scores), rows.weights[:, None] * terms
-            )
+            ones, deciles = np.ones(len(rows.scores)), np.searchsorted(scale.deciles, rows.scores)
+            terms = np.stack([ones, *rows.means_and_targets()]) * rows.weights
+            np.add.at(table, deciles, np.column_stack([ones, *terms]))
         return list(table.ravel().tolist())
 
     table = (await sums.total(4 * (len(DECILES) + 1), parts)).reshape(-1, 4).tolist()

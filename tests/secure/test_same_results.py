@@ -180,6 +180,7 @@ def test_sites_with_other_columns_or_too_many_terms_fail():
         (SITES[:2], {}, "fewer than three sites"),
         (SITES, {"model": {"loss": "external"}}, "no neural net"),
         (SITES, {"analyses": {"it": {"label": "y", "loss": "my:loss"}}}, "no neural net"),
+        (SITES, {"analyses": {"it": {"describe": True, "by": "site"}}}, "no site's own figures"),
         (SITES, {"training": {"schedule": "rounds"}}, "rounds"),
         (
             SITES,

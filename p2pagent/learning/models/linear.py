@@ -119,6 +119,10 @@ class LinearObjective:
     def summarize(self, w: Floats, coordinates: Integers) -> GradientSummary:
         return self._summarizer.at(w, coordinates)
 
+    def summarize_for_a_sum(self, w: Floats) -> GradientSummary:
+        """With the whole Hessian, and nothing that only a maximum over the sites could use."""
+        return self._summarizer.at(w, np.arange(len(w)), leverage=False)
+
     def hessian_estimate(self, w: Floats, coordinates: Integers) -> HessianSummary:
         return self._summarizer.hessian(self.scores(w), coordinates, 0.0)
 

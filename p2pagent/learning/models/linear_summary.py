@@ -23,7 +23,8 @@ class LinearSummarizer:
         self.basis, self.design = problem.layout.basis, problem.design
         self.factor, self.ridge = problem.factor, problem.ridge
 
-    def at(self, w: Floats, coordinates: Integers) -> GradientSummary:
+    def at(self, w: Floats, coordinates: Integers, *, leverage: bool = True) -> GradientSummary:
+        """The rows' `leverage` tightens the self-concordance, and costs as much as the Hessian."""
         weights, whole = w.reshape(-1, self.basis.width), len(coordinates) == len(w)
         found = self.loss.precise_gradient(self.design, weights, with_drift=whole)
         gradient = found.gradient.ravel()
@@ -31,7 +32,7 @@ class LinearSummarizer:
             gradient = gradient * np.array(self.factor)
             gradient = gradient.widened(2 * ROUNDOFF * abs(gradient.high))
         error = curvature_growth(self.loss.self_concordance, found.drift) + _ALLOWANCE
-        hessian = self.hessian(found.scores, coordinates, error)
+        hessian = self.hessian(found.scores, coordinates, error, leverage=leverage)
         absent = self.loss.absent_classes() if self.basis.intercept else 0
         energy = 1.01 * self.factor * found.score_error
         return GradientSummary(gradient + self._ridge_gradient(w), hessian, absent, energy)
@@ -52,7 +53,9 @@ class LinearSummarizer:
         error = self.basis.ridge_error + 4 * ROUNDOFF + self.layout.contrast_error
         return DoubleDouble.of(shrink, np.tile(error * sizes, self.loss.outputs))
 
-    def hessian(self, scores: Floats, coordinates: Integers, error: float) -> HessianSummary:
+    def hessian(
+        self, scores: Floats, coordinates: Integers, error: float, *, leverage: bool = True
+    ) -> HessianSummary:
         """The Hessian at these scores, which may be off from the true one by the share `error`."""
         columns = coordinates[: len(coordinates) // self.loss.outputs]
         whole = len(columns) == self.basis.width
@@ -69,6 +72,8 @@ class LinearSummarizer:
             return HessianSummary(block, trace, bound, coupling=coupling)
         if not self.loss.self_concordance:
             return HessianSummary(block, whitened_self_concordance=0.0)
+        if not leverage:
+            return HessianSummary(block, 0.0, bound)
         # The leverage is in the norm of L Lᵀ, so the network's slack has to hold this factor's.
         whitened = self.loss.self_concordance * self._leverage(block)
         return HessianSummary(replace(block, slack=block.factor_slack), 0.0, bound, whitened)
