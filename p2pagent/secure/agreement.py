@@ -1,6 +1,7 @@
 """How the sites agree on a model's columns without telling who has which level."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from p2pagent.config.analyses import Analysis
 from p2pagent.config.formula import Factor
 from p2pagent.config.names import name_key
 from p2pagent.data.source import quoted
-from p2pagent.data.summaries import USUAL_MIN_COUNT, Level
+from p2pagent.data.summaries import USUAL_MIN_COUNT, Level, SiteSummary
 from p2pagent.errors import InputError
 from p2pagent.limits import FEWEST_SECURE_SITES
 from p2pagent.secure.fixed_point import COUNTS
@@ -62,38 +63,77 @@ def levels_in(items: Sequence[Item], kind: str, name: str) -> list[Level]:
     return [Level(text=text, code=code) for _, text, code in own]
 
 
+class Agreed(NamedTuple):
+    agreement: Agreement
+    members: int  # the sites that have rows
+    floor: int  # the highest minimum count of any site
+
+
+def common_items(summary: SiteSummary | None, min_count: int | None) -> list[Item]:
+    """What any analysis pools."""
+    tested = summary.tested.items() if summary else ()
+    return [("floor", min_count or 1), *(("tested", *each) for each in tested)]
+
+
+def floor_in(items: Sequence[Item]) -> int:
+    return int(max(floor for (floor,) in of_kind(items, "floor")))
+
+
+def common_doubts(items: Sequence[Item], idle: int) -> Iterator[str]:
+    for text, is_found in of_kind(items, "tested"):
+        if not is_found:
+            where = "some site" if ("tested", text, True) in items else "every site"
+            yield f"the subset names {text}, which is rare or spelled otherwise at {where}"
+    if idle:
+        yield f"{idle} of the sites add no rows, by the subset or for gaps"
+
+
 async def agree(
-    sums: SecureSums, analysis: Analysis, site: SiteModel | None, offer: Offer | None
-) -> tuple[Agreement, int]:
-    """With the count of the sites that have rows. A relay has neither a `site` nor an `offer`."""
+    sums: SecureSums,
+    analysis: Analysis,
+    site: SiteModel | None,
+    offer: Offer | None,
+    min_count: int | None,
+) -> Agreed:
+    """A relay has neither a `site` nor an `offer`."""
     await pool_items(sums, [], offer.refusal if offer else None)
-    has_rows = offer is not None and not (offer.summary and offer.summary.rows == 0)
-    members, telling = await count_sites(
-        sums, has_rows, has_rows and not (offer and offer.lacks_events)
-    )
+    own = offer if offer and not (offer.summary and offer.summary.rows == 0) else None
+    members, telling = await count_sites(sums, bool(own), bool(own and not own.lacks_events))
     check_enough(members, "rows for it")
     check_enough(telling, "an event")
-    items = await pool_items(sums, _items(analysis, offer) if offer and has_rows else [], None)
+    told = common_items(offer.summary, min_count) if offer else []
+    items = await pool_items(sums, [*told, *(_items(analysis, own) if own else ())], None)
     if len(named := of_kind(items, "named")) > 1:
         raise AnalysisError("only some sites' tables have named columns; save all in one format")
-    if named == [(False,)]:
-        return Agreement(), members
-    columns = offer.columns if offer and has_rows else _names(items, "column")
-    factors, levels, doubts = formula_of(analysis, columns).factors, {}, []
-    try:
-        for factor in (each for each in factors if each.knots is None):
-            if (own := _levels(analysis, factor, items)) is not None:
-                levels[factor.name] = own
-                doubts += [f"{quoted(factor.name)} has one level, and so no term"] * (len(own) == 1)
-        classes = agreed_classes(analysis, {"the sites": levels_in(items, "class", "")})
-    except InputError as error:
-        raise AnalysisError(str(error)) from None
-    knots = await _knots(
-        sums, [f for f in factors if f.knots is not None], site if has_rows else None
+    agreement = Agreement(doubts=list(common_doubts(items, sums.sites - members)))
+    if named == [(True,)]:
+        columns = own.columns if own else _names(items, "column")
+        splines = [f for f in formula_of(analysis, columns).factors if f.knots is not None]
+        knots = await _knots(sums, splines, site if own else None)
+        try:
+            agreement = _coded(analysis, items, columns, knots, agreement.doubts)
+        except InputError as error:
+            raise AnalysisError(str(error)) from None
+    return Agreed(agreement, members, floor_in(items))
+
+
+def _coded(
+    analysis: Analysis,
+    items: Sequence[Item],
+    columns: list[str],
+    knots: dict[str, list[float]],
+    doubts: list[str],
+) -> Agreement:
+    factors = (each for each in formula_of(analysis, columns).factors if each.knots is None)
+    levels = {f.name: own for f in factors if (own := _levels(analysis, f, items)) is not None}
+    lone = [f"{quoted(n)} has one level, and so no term" for n, of in levels.items() if not of[1:]]
+    classes = agreed_classes(analysis, {"the sites": levels_in(items, "class", "")})
+    agreement = Agreement(
+        columns=columns, levels=levels, knots=knots, classes=classes, doubts=doubts + lone
     )
-    return Agreement(
-        columns=columns, levels=levels, knots=knots, classes=classes, doubts=doubts
-    ), members
+    if not agreement.matrix(analysis).features:
+        raise InputError("the model has no column that can vary; add one")
+    return agreement
 
 
 def _items(analysis: Analysis, offer: Offer) -> list[Item]:

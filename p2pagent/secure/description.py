@@ -13,17 +13,23 @@ from p2pagent.arrays import Booleans, Floats, Integers
 from p2pagent.config import Label
 from p2pagent.config.analyses import Analysis
 from p2pagent.config.names import name_key
+from p2pagent.data.coding import SITE
+from p2pagent.data.frame import TextColumn
 from p2pagent.data.labels import positions_of
 from p2pagent.data.small_cells import hidden_rows, is_small
 from p2pagent.data.source import quoted
 from p2pagent.data.summaries import USUAL_MIN_COUNT, SiteSummary, agreed_levels
 from p2pagent.data.variables import Column as Values
-from p2pagent.data.variables import as_texts, gaps_in
+from p2pagent.data.variables import as_texts, gaps_in, number_in
+from p2pagent.limits import FEWEST_SECURE_SITES
 from p2pagent.results.schema import SUPPRESSED, DescriptionRow, SiteTotals
 from p2pagent.secure.agreement import (
     SOME_SITE,
     check_enough,
+    common_doubts,
+    common_items,
     count_sites,
+    floor_in,
     levels_in,
     of_kind,
     pool_items,
@@ -67,6 +73,9 @@ class _OwnRows:
         places = positions_of(texts.values, levels, self._site.rows.decimal)[texts.codes]
         return np.where(places < 0, len(levels), places)
 
+    def has_values(self, name: str) -> bool:
+        return (column := self._column(name)) is not None and not gaps_in(column).all()
+
     def counts(self, variable: _Variable) -> Integers:
         column, size = self._column(variable.name), len(variable.levels) + 2
         gaps = np.ones(self._count, bool) if column is None else gaps_in(column)
@@ -77,8 +86,10 @@ class _OwnRows:
         """Sorted: all, and those of each named group."""
         if (column := self._column(name)) is None or self._site is None:
             return [np.zeros(0)] * self._width
-        numbers = self._site.rows.numbers(column)
-        parts = numbers, *(numbers[self._groups == at] for at in range(self._width - 1))
+        if isinstance(column, TextColumn):  # A site with too few rows has not told of its text.
+            found = [number_in(text, self._site.rows.decimal) for text in column.values]
+            column = np.array(found, float)[column.codes]
+        parts = column, *(column[self._groups == at] for at in range(self._width - 1))
         return [np.sort(part[~np.isnan(part)]) for part in parts]
 
 
@@ -94,12 +105,16 @@ async def describe(
     summary = offer.summary if offer else None
     (members,) = await count_sites(sums, bool(site and len(site.rows)))
     check_enough(members, "rows for it")
-    own_items = [("floor", min_count or USUAL_MIN_COUNT), *_items(summary)] if summary else []
+    own_items = [*common_items(summary, min_count), *_items(summary)] if summary else []
     items = await pool_items(sums, own_items, None)
-    least, by = max(floor for (floor,) in of_kind(items, "floor")), _by(analysis)
-    groups, variables = _levels(analysis, items, "group", by or ""), _variables(analysis, items)
-    variables = [_Variable(by, groups, has_numbers=False), *variables] if by else variables
-    own = _OwnRows(site, by, groups)
+    least, by = max(floor_in(items), USUAL_MIN_COUNT), _by(analysis)
+    groups, asked = _levels(analysis, items, "group", by or ""), _variables(analysis, items)
+    own, doubts = _OwnRows(site, by, groups), list(common_doubts(items, sums.sites - members))
+    holders = await count_sites(sums, *(own.has_values(each.name) for each in asked))
+    variables = [_Variable(by, groups, has_numbers=False)] if by else []
+    for variable, count in zip(asked, holders, strict=True):
+        variables += [variable] * (count >= FEWEST_SECURE_SITES)
+        doubts += _doubts(variable, count, members, items)
     sizes = [(len(each.levels) + 2) * (len(groups) + 1) for each in variables]
     totals = await sums.total(
         sum(sizes) + 2,
@@ -115,9 +130,25 @@ async def describe(
         for at, v in enumerate(variables)
         for row in _rows(v, groups * bool(at or not by), least)
     ]
-    doubts = [f"{quoted(name)} at {SOME_SITE} {text}" for name, text in of_kind(items, "doubt")]
     in_all = SiteTotals(rows_used=int(used), rows_dropped=int(dropped))
     return Description(rows=rows, totals={ALL_SITES: in_all}, doubts=doubts)
+
+
+def _doubts(
+    variable: _Variable, holders: int, members: int, items: Sequence[Item]
+) -> Iterator[str]:
+    name, key = quoted(variable.name), name_key(variable.name)
+    if holders < members:
+        left_out = ", and is left out" * (holders < FEWEST_SECURE_SITES)
+        yield f"{name} has values at only {holders} of the {members} sites{left_out}"
+    if {"numbers", "levels"} <= _kinds(items, key):
+        yield f"{name} holds text at some sites, and numbers at others; code it alike"
+    for other, text in of_kind(items, "doubt"):
+        yield from [f"{name} at {SOME_SITE} {text}"] * (name_key(other) == key)
+
+
+def _kinds(items: Sequence[Item], key: str) -> set[str]:
+    return {kind for name, kind in of_kind(items, "variable") if name_key(name) == key} - {"absent"}
 
 
 def _by(analysis: Analysis) -> str | None:
@@ -150,10 +181,11 @@ def _variables(analysis: Analysis, items: Sequence[Item]) -> list[_Variable]:
     assert analysis.description is not None
     listed, told = analysis.description.describe, of_kind(items, "variable")
     names = {name_key(name): name for name in ([n for n, _ in told] if listed is True else listed)}
-    names.pop(name_key(_by(analysis) or ""), None)
+    for key in (name_key(_by(analysis) or ""), SITE):  # The latter would give each site's rows.
+        names.pop(key, None)
     variables = []
     for key, name in names.items():
-        kinds = {kind for other, kind in told if name_key(other) == key} - {"absent"}
+        kinds = _kinds(items, key)
         levels = _levels(analysis, items, "level", name) if kinds == {"levels"} else []
         variables.append(_Variable(name, levels, kinds == {"numbers"}))
     return variables

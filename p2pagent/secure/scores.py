@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from p2pagent.config.schema import ModelSettings
+from p2pagent.data import Table
 from p2pagent.data.summaries import USUAL_MIN_COUNT
 from p2pagent.errors import InputError
 from p2pagent.limits import FEWEST_SECURE_SITES
 from p2pagent.results import Result, Score
-from p2pagent.results.schema import CalibrationPoint, SiteTotals, Validation, ValidationRow
-from p2pagent.secure.agreement import check_enough, count_sites
-from p2pagent.secure.fixed_point import WEIGHTS, WIDE
+from p2pagent.results.schema import CalibrationPoint, SiteTotals, ValidationRow
+from p2pagent.secure.agreement import count_sites
+from p2pagent.secure.fixed_point import COUNTS, WEIGHTS, WIDE
 from p2pagent.secure.statistics import Column, pooled_columns, quantiles
 from p2pagent.secure.sums import SecureSums
 from p2pagent.study.scored_rows import (
@@ -22,62 +23,77 @@ from p2pagent.study.scored_rows import (
     Scale,
     ScoredRows,
     SiteScores,
+    joined_cells,
 )
-from p2pagent.study.validation import MEANS, auc_of
+from p2pagent.study.validation import MEANS, auc_of, joining_deviation
 
 _METRICS = "accuracy", "rmse", "deviance", "concordance"
+_HEAVY = 0.01  # of all rows' weight
 _Step = tuple[dict[str, list[float]], dict[str, float]]  # the next points, and the figures
 
 
-async def totals(sums: SecureSums, result: Result) -> SiteTotals:
-    """The figures that are means over the rows, but not those of too few sites' held-out rows."""
+async def why_too_few(
+    sums: SecureSums, model: ModelSettings, table: Table | None, floor: int
+) -> str | None:
+    """Whether figures of the sites' tables together would stand for too few sites or rows."""
+    targets = np.zeros(0) if table is None else table.targets
+    own = [len(targets), *((targets != end).sum() for end in (0, 1))]
+    is_telling = targets.any() if model.is_survival else len(targets) > 0
+    (sites,) = await count_sites(sums, bool(is_telling))
+    if sites < FEWEST_SECURE_SITES:
+        return f"fewer than {FEWEST_SECURE_SITES} sites have any{' event' * model.is_survival}"
+    rows, *outcomes = await sums.total(len(own), lambda: own, COUNTS)
+    is_few = rows < FEWEST_SECURE_SITES * USUAL_MIN_COUNT or rows < floor
+    return "they are too few" if is_few or any(0 < n < floor for n in outcomes) else None
+
+
+async def totals(
+    sums: SecureSums, result: Result, test: Table | None, *, with_test: bool
+) -> SiteTotals:
+    """The figures that are means over the rows."""
     counts = [result.rows_used or 0, result.rows_dropped, result.gaps_filled]
-    *counts, testing = map(round, await sums.total(4, lambda: [*counts, result.test is not None]))
-    train = await _score(sums, result.train)
-    test = await _score(sums, result.test) if testing >= FEWEST_SECURE_SITES else None
-    used, dropped, filled = counts
-    return SiteTotals(
-        rows_used=used, rows_dropped=dropped, gaps_filled=filled, train=train, test=test
-    )
+    used, dropped, filled = map(round, await sums.total(3, lambda: counts, COUNTS))
+    scores = {"train": await _score(sums, result.train, counts[0])}
+    if with_test:
+        scores["test"] = await _score(sums, result.test, len(test.targets) if test else 0)
+    return SiteTotals(rows_used=used, rows_dropped=dropped, gaps_filled=filled, **scores)
 
 
-async def _score(sums: SecureSums, own: Score | None) -> Score | None:
-    parts = [0.0] * (2 + 2 * len(_METRICS))
+async def _score(sums: SecureSums, own: Score | None, own_rows: int) -> Score | None:
+    """None unless enough sites have one."""
+    if (await count_sites(sums, own is not None))[0] < FEWEST_SECURE_SITES:
+        return None
+    parts = [float(own_rows)] + [0.0] * (1 + 2 * len(_METRICS))
     if own:
         weight, at = own.pairs or own.weight or own.rows, 2 + 2 * _METRICS.index(own.metric)
-        parts[:2] = own.rows, weight * (own.log_loss or 0)
+        parts[1] = weight * (own.log_loss or 0)
         parts[at : at + 2] = weight, weight * own.value ** (2 if own.metric == "rmse" else 1)
     rows, log_loss, *rest = (await sums.total(len(parts), lambda: parts)).tolist()
-    for metric, weight, total in zip(_METRICS, rest[::2], rest[1::2], strict=True):
-        if weight:
-            value = math.sqrt(total / weight) if metric == "rmse" else total / weight
-            figures = {"value": value, "log_loss": log_loss / weight or None, "weight": weight}
-            return Score.model_validate({"metric": metric, "rows": round(rows), **figures})
-    return None
+    weight, total, metric = max(zip(rest[::2], rest[1::2], _METRICS, strict=True))
+    value = math.sqrt(total / weight) if metric == "rmse" else total / weight
+    figures = {"value": value, "log_loss": log_loss / weight or None, "weight": weight}
+    return Score.model_validate({"metric": metric, "rows": round(rows), **figures})
 
 
 async def validate(
-    sums: SecureSums, model: ModelSettings, own: ScoredRows | None
-) -> tuple[Validation, list[str]]:
-    """As `study.validation.validate`, with no line by site."""
+    sums: SecureSums, model: ModelSettings, rows: ScoredRows | None, floor: int
+) -> tuple[ValidationRow, list[CalibrationPoint], list[str]]:
+    """As `study.validation.validate`: the line for all sites, its curve, and any doubts."""
     assert model.spec is not None
-    (holding,) = await count_sites(sums, bool(own and own.is_held_out))
-    if holding:
-        check_enough(holding, "held-out rows")
-    rows = own if own and own.is_held_out == bool(holding) else None
-    told = rows.summary() if rows else SiteScores()
-    count, share, weight, figures = await _figures(sums, told)
+    count, share, weight, figures = await _figures(sums, rows.summary() if rows else SiteScores())
     curve, doubts = list[CalibrationPoint](), list[str]()
     if not model.spec.score_per_class:
         scale = await _scale(sums, rows)
         figures |= await _calibration(sums, scale, rows, is_survival=model.is_survival)
-        curve = [] if model.is_survival else await _curve(sums, scale, rows)
+        curve = [] if model.is_survival else await _curve(sums, scale, rows, floor)
         if model.classes and 1e-12 < share < 1 - 1e-12:
-            figures["auc"], doubts = await _auc(sums, scale, rows, share, weight)
-    line = ValidationRow(site="", rows=count, figures=figures)
-    curves = {"": curve} if curve else {}
-    found = Validation(method="pooled", is_held_out=bool(holding), rows=[line], curves=curves)
-    return found, doubts
+            parts = await _rank_sums(sums, scale, rows, share, floor)
+            pairs, deviation = (
+                share * (1 - share) * weight**2,
+                joining_deviation(sums.sites, count, share),
+            )
+            figures["auc"], doubts = auc_of(*parts, pairs, floor, deviation)
+    return ValidationRow(site="", rows=count, figures=figures), curve, doubts
 
 
 async def _figures(
@@ -88,7 +104,7 @@ async def _figures(
 
     def parts() -> list[float]:
         if told.note:
-            raise InputError(f"the validation failed, as {told.note}")
+            raise InputError(told.note)
         values = {**told.figures, "rmse": told.figures.get("rmse", 0) ** 2}
         weights = [
             told.figures.get("pairs", told.weight) * (name in told.figures) for name in names
@@ -135,7 +151,9 @@ async def _calibration(
     return figures
 
 
-async def _curve(sums: SecureSums, scale: Scale, rows: ScoredRows | None) -> list[CalibrationPoint]:
+async def _curve(
+    sums: SecureSums, scale: Scale, rows: ScoredRows | None, floor: int
+) -> list[CalibrationPoint]:
     def parts() -> list[float]:
         table = np.zeros((len(DECILES) + 1, 4))
         if rows:
@@ -148,18 +166,27 @@ async def _curve(sums: SecureSums, scale: Scale, rows: ScoredRows | None) -> lis
     return [
         CalibrationPoint(weight=weight, predicted=predicted / weight, observed=observed / weight)
         for count, weight, predicted, observed in table
-        if round(count) >= USUAL_MIN_COUNT
+        if round(count) >= max(floor, USUAL_MIN_COUNT)
     ]
 
 
-async def _auc(
-    sums: SecureSums, scale: Scale, rows: ScoredRows | None, share: float, weight: float
-) -> tuple[float, list[str]]:
-    own = np.zeros(CELLS + 1)
-    if rows:
-        np.add.at(own, scale.cells(rows.scores) + CELLS // 2, rows.weights)
-    others = await sums.total(len(own), own.tolist, WEIGHTS) - own
-    cells = {float(at - CELLS // 2): others[at] for at in np.flatnonzero(others)}
-    parts = rows.rank_sums(scale, Histogram(cells=cells), share).values() if rows else [0.0, 0.0]
+async def _rank_sums(
+    sums: SecureSums, scale: Scale, rows: ScoredRows | None, share: float, floor: int
+) -> tuple[float, float]:
+    """A heavy cell whose scores are all the same is a tie, and so leaves no doubt."""
+    scores, weights = (rows.rounded, rows.weights) if rows else np.zeros((2, 0))
+    cells, own = scale.cells(scores), np.zeros(CELLS + 1)
+    for cell, weight in joined_cells(cells, weights, floor).items():
+        own[int(cell) + CELLS // 2] = weight
+    pooled = await sums.total(len(own), own.tolist, WEIGHTS)
+    total = float(pooled.sum())
+    others = {float(at - CELLS // 2): pooled[at] - own[at] for at in np.flatnonzero(pooled)}
+    heavy = [at for at in others if pooled[int(at) + CELLS // 2] > _HEAVY * total and floor == 1]
+    columns = await pooled_columns(
+        sums, len(heavy), lambda: [Column.of(scores[cells == each]) for each in heavy]
+    )
+    ties = {c.mean: others.pop(at) for at, c in zip(heavy, columns, strict=True) if not c.deviation}
+    histogram = Histogram(ties=ties, cells=others)
+    parts = rows.rank_sums(scale, histogram, share).values() if rows else [0.0, 0.0]
     excess, error = (await sums.total(2, lambda: parts)).tolist()
-    return auc_of(excess, error, share * (1 - share) * weight**2)
+    return excess, error

@@ -59,22 +59,24 @@ async def pooled_columns(
         variances = sums.blurred(
             [s * s // _ONE for s in spreads], (s * s // _ONE >> 60 for s in spreads)
         )
-        for each, mean, variance in zip(columns, means, variances, strict=True):
-            slots += [each.rows, each.rows * mean, each.rows * (variance + mean * mean // _ONE)]
+        is_fine = sums.flags(each.deviation > 0 or 0 < abs(each.mean) < 1e-20 for each in columns)
+        for each, mean, variance, flag in zip(columns, means, variances, is_fine, strict=True):
+            squares = each.rows * (variance + mean * mean // _ONE)
+            slots += [each.rows, each.rows * mean, squares, flag]
         return slots
 
     def pooled(totals: list[int]) -> list[Column]:
-        return list(map(_column, totals[::3], totals[1::3], totals[2::3]))
+        return [_column(*totals[at : at + 4]) for at in range(0, len(totals), 4)]
 
-    return await sums.gather(3 * count, parts, list[Column], pooled)
+    return await sums.gather(4 * count, parts, list[Column], pooled)
 
 
-def _column(rows: int, total: int, squares: int) -> Column:
+def _column(rows: int, total: int, squares: int, has_fine_digits: int) -> Column:
     if not rows:
         return Column()
     mean = Fraction(total, rows * _ONE)
     variance = float(Fraction(squares, rows * _ONE) - mean**2)
-    if variance < _LEAST_VARIANCE and (variance > 4 * WIDE.unit or 0 < abs(mean) < 1e-20):
+    if variance < _LEAST_VARIANCE and (has_fine_digits or variance > 4 * WIDE.unit):
         raise InputError("a column's values are too small for secure aggregation; scale them up")
     deviation = math.sqrt(variance) if variance >= _LEAST_VARIANCE else 0.0
     return Column(rows, float(mean), float(mean - Fraction(float(mean))), deviation)

@@ -166,8 +166,8 @@ class SecureSums:
             return int.from_bytes(slots, "little") << 8 * _HEADER
         except OverflowError:
             place = _FLAG
-        except InputError as error:
-            self.fault, place = error, 0
+        except (InputError, MemoryError) as error:
+            self.fault, place = InputError(str(error) or "it is out of memory"), 0
         flag, *noise = *self.noise(1, 8), *(self.noise(1, size) if size else [0])
         return (flag + 1) << 8 * place | noise[0] << 8 * _HEADER
 
@@ -203,7 +203,7 @@ class SecureSums:
         return np.array(totals, float)
 
     def flags(self, raised: Iterable[bool]) -> list[int]:
-        """For `gather`. A total is 0 or noise, which hides how many sites have raised it."""
+        """For `gather`. A total is 0 or noise, which blurs how many sites have raised it."""
         raised = list(raised)
         sizes = self.noise(len(raised), 1)  # A sum of like sizes would tell their count.
         pairs = zip(raised, self.noise(len(raised), 40), sizes, strict=True)

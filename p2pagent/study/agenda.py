@@ -48,6 +48,7 @@ T = TypeVar("T")
 
 _Offers = dict[str, Offer]
 _Causes = dict[str, str]
+_Widths = dict[str, tuple[int, str]]  # with a hash of the names
 _Totals = dict[str, SiteTotals]
 
 
@@ -69,6 +70,13 @@ class Training:
 
 def _key(analysis: str, left_out: str | None) -> str:
     return analysis if left_out is None else f"{analysis} without {left_out}".strip()
+
+
+def _other_columns(widths: _Widths) -> str:
+    if len({*widths.values()}) < 2:
+        return ""
+    counts = listed([f"{count:,} at {site}" for site, (count, _) in sorted(widths.items())])
+    return f"the sites' columns differ ({counts}); name them alike, or set data.feature_count"
 
 
 def with_design(result: Result, analysis: Analysis, agreement: Agreement, run: str) -> Result:
@@ -191,6 +199,11 @@ class Agenda:
         if not (failure := agreement.failure):
             self.training = self._attempt(partial(self._ready, analysis, agreement, run, site))
             failure = await self._gather_causes(comm, self._cause)
+        if not (failure or agreement.columns or analysis.network.data.formula):
+            assert self.training is not None  # The columns of matrices are known only now.
+            own = {self._name: sorted(self.training.shard.train.keys)} if site else {}
+            widths = {name: (len(keys), digest_of(keys)) for name, keys in own.items()}
+            failure = await comm.all_reduce(RecordSum(_Widths, str, _other_columns), widths)
         if failure:
             self.training = None
             self._fail(analysis, run, failure, agreement.doubts)

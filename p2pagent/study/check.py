@@ -22,8 +22,8 @@ from p2pagent.study.site_table import SiteTable
 _Line = tuple[str, str]  # a topic and its text
 _WIDTH = 100
 _MASKED = (
-    "With secure_aggregation, none of this is told of this site. It goes into masked sums over all "
-    "sites, and the names of levels into a union that does not show whose they are."
+    "With secure_aggregation, nothing below is told of this site. It goes into masked sums over "
+    "all sites, and the names of levels into a union that does not show whose they are."
 )
 
 
@@ -34,6 +34,7 @@ def check_site(network: Network, name: str, min_count: int | None) -> tuple[str,
     if network.model.is_external:
         raise InputError('model.loss is "external", so only your own program can read the data')
     table, lines, refused = SiteTable(network, name), [], []
+    lines += [textwrap.fill(_MASKED, _WIDTH), ""] * network.secure_aggregation
     for analysis in analyses_of(network):
         title = analysis.name or "the model"
         lines += [f"{title}: {_purpose(analysis)}"]
@@ -51,8 +52,6 @@ def check_site(network: Network, name: str, min_count: int | None) -> tuple[str,
         lines += [
             "Subsets that overlap can reveal a few rows by their difference. Read them with care."
         ]
-    if network.secure_aggregation:
-        lines += [textwrap.fill(_MASKED, _WIDTH)]
     ending = f"{name} would refuse {listed(refused)}." if refused else f"{name} is ready."
     return "\n".join([*lines, f"{ending} Nothing was sent."]), not refused
 
@@ -164,5 +163,6 @@ def _of_training(
             check_min_count(network, name, shard.train, size, min_count)
     curvature = "the sums of its columns' products, in full" * network.model.standard_errors
     curvature = curvature or "a rounded curvature" * network.training.share_curvature
-    sums = ", ".join(filter(None, ["its own fits", "gradients", "the columns' means", curvature]))
+    fits = "its own fits" * (not network.secure_aggregation)
+    sums = ", ".join(filter(None, [fits, "gradients", "the columns' means", curvature]))
     yield "sends", f"while it trains, sums over its rows: {sums}; the model has {weights}"

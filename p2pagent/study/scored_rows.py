@@ -195,6 +195,10 @@ class ScoredRows:
         with np.errstate(all="ignore"):
             return {name: calibration.sums(point) for name, point in points.items()}
 
+    @property
+    def rounded(self) -> Floats:
+        return self.scores.round(_DIGITS)
+
     def means_and_targets(self) -> tuple[Floats, Floats]:
         """What the model expects of each row, and what it has."""
         link = self._family.link
@@ -228,27 +232,32 @@ class ScoredRows:
 
         Without a minimum count, the site has a floor only if the AUC `can_join` cells.
         """
-        scores, weights = self.scores.round(_DIGITS), self.weights
+        scores, weights = self.rounded, self.weights
         values, at, counts = np.unique(scores, return_inverse=True, return_counts=True)
         is_common, least = counts >= self._least, self._least if can_join else self._min_count
         if 0 < counts[~is_common].sum() < least:  # The rest must be enough too.
             is_common[np.where(is_common, counts, len(scores) + 1).argmin()] = False
         ties = zip(values[is_common], np.bincount(at, weights)[is_common], strict=True)
-        cells, weights = scale.cells(scores[~is_common[at]]), weights[~is_common[at]]
-        _, at, counts = np.unique(cells, return_inverse=True, return_counts=True)
-        runs = _runs(counts.tolist(), least)[at]
-        totals = np.bincount(runs, weights)
-        middles = np.rint(np.bincount(runs, weights * cells) / totals)
-        return Histogram(ties=dict(ties), cells=dict(zip(middles, totals, strict=True)))
+        rest = ~is_common[at]
+        cells = joined_cells(scale.cells(scores[rest]), weights[rest], least)
+        return Histogram(ties=dict(ties), cells=cells)
 
     def rank_sums(self, scale: Scale, others: Histogram, share: float) -> dict[str, float]:
         """Σ weight × (outcome − `share`) × rank, and how far the cells can put that off."""
-        order = np.argsort(scores := self.scores.round(_DIGITS))
+        order = np.argsort(scores := self.rounded)
         own, _ = _weight_below(scores, scores[order], self.weights[order])
         of_ties, _ = _weight_below(scores, *_columns(others.ties))
         of_cells, unsure = _weight_below(scale.cells(scores), *_columns(others.cells))
         parts, ranks = self.weights * (self._targets - share), own + of_ties + of_cells
         return {"sum": float(parts @ ranks), "error": float(abs(parts) @ unsure)}
+
+
+def joined_cells(cells: Integers, weights: Floats, least: int) -> dict[float, float]:
+    """The rows' weight by cell. Cells with too few rows are joined at their middle."""
+    _, at, counts = np.unique(cells, return_inverse=True, return_counts=True)
+    runs = _runs(counts.tolist(), least)[at]
+    totals = np.bincount(runs, weights)
+    return dict(zip(np.rint(np.bincount(runs, weights * cells) / totals), totals, strict=True))
 
 
 def _columns(weights: Mapping[float, float]) -> tuple[Floats, Floats]:

@@ -146,34 +146,33 @@ async def _calibration(
 async def _auc(
     comm: Communicator, scale: Scale, sites: _Sites, rows: ScoredRows | None
 ) -> tuple[float, list[str]]:
-    """Mann and Whitney's count of pairs, less half of them all, is the sum of the `rank_sums`.
-
-    Joined cells put each rank off by about one row a site, at random. For n rows of which the share
-    p is positive, that leaves the AUC a deviation of about √(sites / (n³ p (1 − p))).
-    """
+    """Mann and Whitney's count of pairs, less half of them all, is the sum of the `rank_sums`."""
     share, weight = _mean(sites, "mean_target"), sum(each.weight for each in sites.values())
     count = weight**2 / sum(each.squared_weight for each in sites.values())
-    deviation = math.sqrt(len(sites) / (count**3 * share * (1 - share)))
+    deviation = joining_deviation(len(sites), count, share)
     can_join, pairs = 6 * deviation < _AUC_ERROR, share * (1 - share) * weight**2
     own = rows.histogram(scale, can_join=can_join) if rows else Histogram()
     pooled = await comm.all_reduce(RecordSum(Histogram, Histogram, _same, Histogram.plus), own)
     own_sums = rows.rank_sums(scale, pooled.plus(own, -1), share) if rows else {}
     sums = await _total(comm, dict[str, float], own_sums)
-    auc, doubts = auc_of(sums.get("sum", 0), sums.get("error", 0), pairs)
-    most_floor = max(each.min_count for each in sites.values())
-    if most_floor > 1 and 2 * most_floor * deviation > _AUC_ERROR:
-        doubts = [
-            "minimum counts coarsen the ranks, so the AUC of all sites may be off by over 0.001"
-        ]
-    return auc, doubts
+    floor = max(each.min_count for each in sites.values())
+    return auc_of(sums.get("sum", 0), sums.get("error", 0), pairs, floor, deviation)
 
 
-def auc_of(excess: float, error: float, pairs: float) -> tuple[float, list[str]]:
-    """From the totals of the `rank_sums`, with any doubt."""
-    doubt = (
-        f"many scores nearly tie, so the AUC of all sites may be off by up to {error / pairs:.2g}"
-    )
-    return min(max(0.5 + excess / pairs, 0.0), 1.0), [doubt] * (error > _AUC_ERROR * pairs)
+def joining_deviation(sites: int, rows: float, share: float) -> float:
+    """Of the AUC, if joined cells put each rank off by about one row a site, at random."""
+    return math.sqrt(sites / (rows**3 * share * (1 - share)))
+
+
+def auc_of(
+    excess: float, error: float, pairs: float, floor: int, deviation: float
+) -> tuple[float, list[str]]:
+    """From the totals of the `rank_sums`, with any doubt. `floor` is the highest minimum count."""
+    auc, off = min(max(0.5 + excess / pairs, 0.0), 1.0), "so the AUC of all sites may be off by"
+    if floor > 1 and 2 * floor * deviation > _AUC_ERROR:
+        return auc, [f"minimum counts coarsen the ranks, {off} over {_AUC_ERROR}"]
+    doubt = f"many scores nearly tie, {off} up to {error / pairs:.2g}"
+    return auc, [doubt] * (error > _AUC_ERROR * pairs)
 
 
 def _same(total: T) -> T:

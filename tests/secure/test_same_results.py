@@ -3,12 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.metrics import roc_auc_score
 
 import p2pagent
 from p2pagent.config import parse_network
 from p2pagent.reports.coefficients import CoefficientTable
 from p2pagent.reports.summary import summarize
-from tests.study.clinics import SITES, described, followed_up, keys_of, pooled, simulated
+from p2pagent.simulation import Conditions
+from p2pagent.simulation.study import StudySimulation
+from tests.study.clinics import SITES, described, followed_up, keys_of, pooled, simulated, write
 from tests.study.test_errors import with_trials
 
 TABLES = with_trials()
@@ -197,3 +200,58 @@ def test_what_cannot_be_secure_is_refused_before_anything_is_sent(sites, keys, m
 def test_it_needs_keys():
     with pytest.raises(p2pagent.InputError, match="p2pagent keygen"):
         parse_network(keys_of(followed_up()) | {"secure_aggregation": True})
+
+
+def test_no_figure_is_that_of_one_site_or_of_its_text():
+    tiny = TABLES["north"][:2].assign(age=["old", "x"])
+    tables = TABLES | {"north": TABLES["north"].assign(own=lambda t: t.age), "tiny": tiny}
+    result = secure(tables, describe=["age", "own", "site", "absent"])
+    assert {row.variable for row in result.study.description} == {"age"}
+    assert "'own' has values at only 1 of the 4 sites, and is left out" in result.study.doubts
+
+
+@pytest.mark.parametrize(
+    ("rows", "min_count", "why"),
+    [
+        ({"north": 30, "south": 30}, None, "fewer than 3 sites have any"),
+        (dict.fromkeys(SITES, 4), 20, "they are too few"),
+    ],
+)
+def test_too_few_held_out_rows_are_not_scored_and_the_model_stays(tmp_path, rows, min_count, why):
+    for site, count in rows.items():
+        TABLES[site][:count].to_csv(tmp_path / f"{site}-test.csv", index=False)
+    keys = {"formula": "cost ~ age", "loss": "squared", "validation": "pooled"}
+    agents = {site: {"test": f"{site}-test.csv"} for site in rows}
+    path = write(tmp_path, TABLES, agents=agents, secure_aggregation=True, analyses={"it": keys})
+    floors = {"west": min_count} if min_count else {}
+    result = StudySimulation(p2pagent.load_network(path), {}, Conditions(), floors).run()["hub"]
+    assert (result.status, result.study.totals["all sites"].test) == ("converged", None)
+    assert result.study.validation.rows[0].figures == {}
+    assert result.study.doubts == [f"the held-out rows are not scored, as {why}"]
+
+
+def test_a_model_of_three_rows_is_refused():
+    tables = {site: table[:1] for site, table in TABLES.items()}
+    assert "give them away" in secure(tables, formula="cost ~ age", loss="squared").reason
+
+
+def test_values_below_the_unit_of_the_sums_are_named():
+    tables = {site: table.assign(x=(table.age - 55) * 1e-80) for site, table in TABLES.items()}
+    assert (
+        "too small" in secure(tables, formula="cost ~ x", loss="squared", standardize=True).reason
+    )
+
+
+def test_a_misspelled_subset_brings_a_doubt_and_true_ties_bring_none():
+    result = secure(formula="relapse ~ smoker", subset="stage != 'IIII'", validation="pooled")
+    (doubt,) = result.study.doubts
+    assert "'IIII', which is rare or spelled otherwise at every site" in doubt
+    rows = pooled(TABLES)
+    auc = roc_auc_score(rows.relapse, rows.smoker == "yes")
+    assert result.study.validation.rows[0].figures["auc"] == pytest.approx(auc)
+
+
+def test_columns_match_in_any_case():
+    tables = {site: table[["age", "cost"]] for site, table in TABLES.items()}
+    tables["west"] = tables["west"].rename(columns={"age": "AGE"})
+    assert secure(tables, label="cost", loss="squared").status == "converged"

@@ -60,8 +60,8 @@ def parts(messages, name):
 def moments_in(messages):
     """Whatever has the shape of two columns' sums, read as the root would read their total."""
     for body in parts(messages, "_MaskedSum"):
-        if len(slots := WIDE.unpack(body[_HEADER:], 1)) == 9 and slots[0]:
-            rows, sums, squares = np.array(slots[:6], object).reshape(2, 3).T
+        if len(slots := WIDE.unpack(body[_HEADER:], 1)) == 12 and slots[0]:
+            rows, sums, squares = np.array(slots[:8], object).reshape(2, 4).T[:3]
             yield np.array([[*map(WIDE.value, each // rows)] for each in (sums, squares)])
 
 

@@ -6,11 +6,20 @@ import pytest
 from scipy.interpolate import BSpline
 
 import p2pagent
-from p2pagent import load_estimator
+from p2pagent import load_estimator, simulate
 from p2pagent.cli import main
 from p2pagent.data.model_matrix import spline_basis
 from p2pagent.reports.coefficients import CoefficientTable
-from tests.study.clinics import analysis, assert_equal, clinics, fit, pooled, simulated, write
+from tests.study.clinics import (
+    analysis,
+    assert_equal,
+    clinics,
+    fit,
+    keys_of,
+    pooled,
+    simulated,
+    write,
+)
 
 TABLES = clinics()
 ROWS = pooled(TABLES)
@@ -248,3 +257,11 @@ def test_a_site_that_derives_a_column_is_reminded_when_it_predicts():
     result = analysis(clinics(), "north", agents=agents, formula="relapse ~ crp")
     with pytest.warns(UserWarning, match="must hold the derived values"):
         load_estimator(result)
+
+
+def test_matrices_with_other_columns_are_named(tmp_path):
+    for site, last in (("north", 2), ("south", 3)):
+        (tmp_path / f"{site}.svm").write_text(f"1 1:1 {last}:2\n2 1:3 {last}:1\n")
+    agents = {site: {"data": str(tmp_path / f"{site}.svm")} for site in ("north", "south")}
+    network = keys_of(agents, agents, model={"loss": "squared", "validation": "pooled"})
+    assert "differ (2 at north, 3 at south)" in simulate(network)["hub"].reason
