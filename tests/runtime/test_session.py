@@ -82,7 +82,8 @@ def test_a_second_run_keeps_the_first_model(sites):
 @slow
 def test_a_killed_site_rejoins_from_its_checkpoint_with_keys(sites):
     sites.use_keys()
-    killed, *others = [by_hand(sites, name, "pauses") for name in ("a1", "a0", "a2")]
+    killed = by_hand(sites, "a1", "slows")  # A checkpoint comes only with a step.
+    others = [by_hand(sites, name, "pauses") for name in ("a0", "a2")]
     until(lambda: has_trained(sites.file("a1", "checkpoint.npz")))
     killed.signal(signal.SIGKILL)
     killed.wait()
