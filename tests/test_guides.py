@@ -127,7 +127,7 @@ def test_the_study_guide_gives_the_pooled_rows_tables(folder, first_line):
     )
     times = rows.assign(months=np.exp(rows.log_years), died=(rows.relapse == "yes") * 1)
     assert_agrees(results["survival"], *phreg(times, "age + smoker + stage")[1:])
-    assert results["visits"].inference.robust
+    assert results["visits"].inference.robust and not results["relapse"].study.doubts
     assert ("north" in results["visits"].study.totals) != bool(first_line)
     table = pd.read_csv(folder / "hub/results/table1/hub/description.csv")
     bmi = table[(table.variable == "bmi") & table.site.isna()].dropna(subset="group")

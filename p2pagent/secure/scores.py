@@ -28,7 +28,7 @@ from p2pagent.study.scored_rows import (
 from p2pagent.study.validation import MEANS, auc_of, joining_deviation
 
 _METRICS = "accuracy", "rmse", "deviance", "concordance"
-_HEAVY = 0.01  # of all rows' weight
+_HEAVY = 0.004  # of all rows' weight
 _Step = tuple[dict[str, list[float]], dict[str, float]]  # the next points, and the figures
 
 

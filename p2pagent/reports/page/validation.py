@@ -11,7 +11,7 @@ from p2pagent.results.schema import Validation
 _ALL = "all sites"
 _CAPTION = (
     "The mean outcome against the mean prediction, by tenths of all rows. A calibrated model lies "
-    "on the diagonal. A site joins tenths in which it has too few rows."
+    "on the diagonal. Tenths with too few rows are joined or left out."
 )
 
 
