@@ -234,7 +234,8 @@ class ScoredRows:
         """
         scores, weights = self.rounded, self.weights
         values, at, counts = np.unique(scores, return_inverse=True, return_counts=True)
-        is_common, least = counts >= self._least, self._least if can_join else self._min_count
+        least = self._least if can_join else self._min_count
+        is_common = counts >= least
         if 0 < counts[~is_common].sum() < least:  # The rest must be enough too.
             is_common[np.where(is_common, counts, len(scores) + 1).argmin()] = False
         ties = zip(values[is_common], np.bincount(at, weights)[is_common], strict=True)
