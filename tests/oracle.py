@@ -90,7 +90,7 @@ def _derivatives(loss, scores, targets):
         sides = [_derivatives("logistic", scores, 0 * targets + side) for side in (0, 1)]
         (low, below, bends), (high, above, _) = sides
         slopes = below + ((above - below) * fixed(targets)[:, None] >> BITS)
-        return low + (high - low) * targets, slopes, bends
+        return low * (1 - targets) + high * targets, slopes, bends
     if loss == "poisson":  # The costs of scores past 100 need only be too high.
         small, counts = exp(-abs(np.minimum(scores, 100 * ONE))), fixed(targets)[:, None]
         means = np.where(scores > 0, ONE**2 // np.maximum(small, 1), small)
