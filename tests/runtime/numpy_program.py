@@ -72,10 +72,10 @@ def main():
                 rows[:] = np.nan
             if agent.steps == 100 and "raises" in quirks:
                 raise KeyError("a bug")
-            while agent.steps == 100 and "pauses" in quirks and not Path("go on").exists():
+            while agent.steps >= 100 and "pauses" in quirks and not Path("go on").exists():
                 time.sleep(0.01)
             model.step()
-            is_slow = "slows" in quirks and agent.steps >= 50
+            is_slow = "slows" in quirks and agent.steps >= 100
             time.sleep(0.5 if is_slow else 0.001)  # as a gradient would take
     print(name, "ends as", agent.result.status, "with", model.trained().tobytes().hex(), flush=True)
     return agent.result.exit_code

@@ -46,11 +46,11 @@ def saved(sites, name):
     return np.frombuffer(sites.file(name, "model.safetensors").read_bytes(), np.float32)
 
 
-def has_trained(checkpoint):
+def has_trained(checkpoint, steps=0):
     if not checkpoint.exists():
         return False
     with np.load(checkpoint) as arrays:
-        return arrays["iteration"] > 0 and arrays["counts"][0] > 0
+        return arrays["iteration"] > steps and arrays["counts"][0] > 0
 
 
 def center(names, weights=None):
@@ -84,7 +84,8 @@ def test_a_killed_site_rejoins_from_its_checkpoint_with_keys(sites):
     sites.use_keys()
     killed = by_hand(sites, "a1", "slows")  # A checkpoint comes only with a step.
     others = [by_hand(sites, name, "pauses") for name in ("a0", "a2")]
-    until(lambda: has_trained(sites.file("a1", "checkpoint.npz")))
+    # By then the others have shared their first steps. Those without a link would not count.
+    until(lambda: has_trained(sites.file("a1", "checkpoint.npz"), steps=102))
     killed.signal(signal.SIGKILL)
     killed.wait()
     back = by_hand(sites, "a1", "pauses")
