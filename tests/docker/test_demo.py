@@ -56,7 +56,8 @@ def test_the_summary_can_be_asked_for_by_itself(demo):
 
 
 def test_one_image_is_built_and_none_is_pulled(demo):
-    assert len(re.findall(r"naming to|Successfully tagged", demo.first_output)) == 1
+    # BuildKit repeats a slow step's line, but says "done" once.
+    assert len(re.findall(r"naming to .* done|Successfully tagged", demo.first_output)) == 1
     assert not re.search(
         r"(a\d|prepare|summary) Pulling|Pulling (a\d|prep|summ)", demo.first_output
     )
