@@ -34,10 +34,8 @@ def fedavg(tokenizer, local_steps: int, momentum: float, seed: int) -> list[str]
     trained = [each for each in model.parameters() if each.requires_grad]
     shards = [example.read(tokenizer, each, held_out=False) for each in example.SITES.values()]
     optimizers = [torch.optim.AdamW(trained, weight_decay=0) for _ in shards]
-    common, rounds = (
-        torch.nn.utils.parameters_to_vector(trained).detach(),
-        range(0, example.STEPS, local_steps),
-    )
+    common = torch.nn.utils.parameters_to_vector(trained).detach()
+    rounds = range(0, example.STEPS, local_steps)
     velocity = torch.zeros_like(common)
     torch.manual_seed(seed)
     for first in rounds:

@@ -37,10 +37,8 @@ class ShardedProblem:
 
 def reference_problem(folder: Path) -> ShardedProblem:
     shards = [Rows.read(path) for path in reference_task().shards]
-    features, labels = (
-        np.vstack([s.features for s in shards]),
-        np.hstack([s.labels for s in shards]),
-    )
+    features = np.vstack([s.features for s in shards])
+    labels = np.hstack([s.labels for s in shards])
     pooled = Pooled(features, labels, len(AGENTS) * REFERENCE_L2, intercept=False)
     return ShardedProblem(write_network(folder / "network.toml"), pooled, pooled.optimum())
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p2pagent.arrays import Floats
-from p2pagent.config.schema import CodingSettings
+from p2pagent.config.data_settings import CodingSettings
 from p2pagent.errors import InputError
 from p2pagent.learning.losses.families import FAMILIES
 from p2pagent.learning.losses.links import logits

@@ -9,8 +9,8 @@ import numpy as np
 from p2pagent.arrays import Booleans, Rows
 from p2pagent.config import CodingSettings, Label
 from p2pagent.config.checks import near_match
+from p2pagent.config.data_settings import Design
 from p2pagent.config.names import distinct_keys, name_key
-from p2pagent.config.schema import Design
 from p2pagent.data import Columns, Frame
 from p2pagent.data.coding import SITE, Coding, at_site
 from p2pagent.data.evaluation import evaluate

@@ -1,15 +1,16 @@
 """The analyses of a study. Each is the network file with its own keys laid over it."""
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
 from p2pagent.config.checks import check_distinct, near_match
-from p2pagent.config.formula import parse_formula
-from p2pagent.config.losses import LOSSES
+from p2pagent.config.data_settings import DataSettings, DescriptionSettings
+from p2pagent.config.formula import Formula, parse_formula
+from p2pagent.config.losses import LOSSES, SURVIVAL_LOSS
 from p2pagent.config.names import name_key
 from p2pagent.config.network import Network
-from p2pagent.config.schema import DataSettings, DescriptionSettings, ModelSettings, Section
+from p2pagent.config.schema import ModelSettings
+from p2pagent.config.section import Section
 
 _BY_COLUMN = "categories", "missing_codes"  # An analysis overrides these one column at a time.
 
@@ -123,16 +124,22 @@ def _model_keys(network: Network, own: dict[str, Any], data: dict[str, Any]) -> 
     keys = (_given(network.model) if "model" in network.model_fields_set else {}) | own
     keys = _without_unset(ModelSettings, keys)
     keys = {"covariance": "robust"} | keys if data.get("cluster") else keys
-    keys = {"loss": "cox"} | keys if re.match(r"\s*Surv\s*\(", str(data.get("formula"))) else keys
+    if (formula := _formula(data)) and formula.time:
+        keys = {"loss": SURVIVAL_LOSS} | keys
     has_errors = keys.get("standard_errors", keys.get("covariance") == "robust")
     return {"l2": 0.0} | keys if has_errors is True else keys
 
 
-def _response(data: dict[str, Any]) -> str:
+def _formula(data: dict[str, Any]) -> Formula | None:
     try:
-        return name_key(parse_formula(data["formula"]).response.text)
+        return parse_formula(data["formula"])
     except (KeyError, TypeError, ValueError):  # The section's own check names a bad formula.
-        return name_key(str(data.get("label", "")))
+        return None
+
+
+def _response(data: dict[str, Any]) -> str:
+    formula = _formula(data)
+    return name_key(formula.response.text if formula else str(data.get("label", "")))
 
 
 def _drop_inherited(own: dict[str, Any], model: dict[str, Any], data: dict[str, Any]) -> None:

@@ -4,6 +4,7 @@ import itertools
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from p2pagent.config.expressions import FUNCTIONS, Expression, checked, constants, parse
 from p2pagent.limits import MAX_TERMS
@@ -70,6 +71,7 @@ class Formula:
         )
 
 
+@lru_cache
 def parse_formula(text: str) -> Formula:
     """Raises ValueError, with the cause and the fix."""
     tildes = [found.start() for found in _TILDE.finditer(text) if found[1]]

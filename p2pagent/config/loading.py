@@ -9,8 +9,10 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
+from p2pagent.config.data_settings import DescriptionSettings
 from p2pagent.config.network import Network
-from p2pagent.config.schema import AgentSettings, DescriptionSettings, Section
+from p2pagent.config.schema import AgentSettings
+from p2pagent.config.section import Section
 from p2pagent.errors import InputError
 from p2pagent.limits import MAX_NETWORK_FILE_BYTES
 

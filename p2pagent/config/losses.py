@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 from p2pagent.limits import MAX_COUNT
 
+SURVIVAL_LOSS = "cox"  # what a formula with Surv() implies
+
 
 @dataclass(frozen=True)
 class LossSpec:
@@ -32,7 +34,7 @@ LOSSES = {
     "squared": LossSpec(range(1)),
     "poisson": LossSpec(range(1), target_range=(0, MAX_COUNT), has_counts=True),
     "quasipoisson": LossSpec(range(1), target_range=(0, MAX_COUNT), has_counts=True),
-    "cox": LossSpec(range(1), is_survival=True),
+    SURVIVAL_LOSS: LossSpec(range(1), is_survival=True),
 }
 
 

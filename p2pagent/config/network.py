@@ -12,21 +12,20 @@ from p2pagent.config.checks import (
     listed,
     near_match,
 )
+from p2pagent.config.data_settings import DataSettings
 from p2pagent.config.graph import Graph
 from p2pagent.config.losses import LOSSES
 from p2pagent.config.schema import (
     FORMAT_VERSION,
     AgentSettings,
-    Count,
-    DataSettings,
     LinkSettings,
     LocalSgdSettings,
     ModelSettings,
     QuantizationSettings,
     RoundsSettings,
-    Section,
     TrainingSettings,
 )
+from p2pagent.config.section import Count, Section
 from p2pagent.errors import InputError
 from p2pagent.limits import FEWEST_SECURE_SITES, MAX_SECURE_SITES
 
@@ -78,11 +77,6 @@ class Network(Section):
             )
         return self
 
-    @model_validator(mode="after")
-    def _can_be_secure(self) -> Self:
-        self._check_secure_aggregation()
-        return self
-
     def _check_secure_aggregation(self) -> None:
         if self.secure_aggregation and (obstacle := self._against_secure_aggregation()):
             raise ValueError(f"secure_aggregation: {obstacle}")
@@ -104,6 +98,7 @@ class Network(Section):
 
     @model_validator(mode="after")
     def _has_a_model_or_a_study(self) -> Self:
+        self._check_secure_aggregation()
         if not self.is_study:
             if self.model.lacks_classes:
                 raise ValueError(f"model: {self.model.need_of_classes}")

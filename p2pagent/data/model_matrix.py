@@ -13,9 +13,9 @@ import numpy as np
 
 from p2pagent.arrays import Floats, Integers
 from p2pagent.config import CodingSettings, Label
+from p2pagent.config.data_settings import Design
 from p2pagent.config.expressions import Expression
 from p2pagent.config.formula import SPLINE_DEGREE, Factor, Formula, Term
-from p2pagent.config.schema import Design
 from p2pagent.data.evaluation import evaluate
 from p2pagent.data.frame import Frame
 from p2pagent.data.labels import UNLISTED, positions_of

@@ -13,17 +13,13 @@ from p2pagent.data.evaluation import evaluate
 from p2pagent.data.frame import TextColumn, as_text
 from p2pagent.data.site_description import Levels
 from p2pagent.data.source import quoted
-from p2pagent.data.variables import Variables, as_texts, number_in
+from p2pagent.data.variables import Variables, as_numbers, as_texts
 from p2pagent.limits import MAX_COUNT
 
 
 def events_of(event: Expression, rows: Variables) -> Floats:
     column = evaluate(event, rows)
-    if isinstance(column, TextColumn):
-        numbers = [number_in(text, rows.decimal) for text in column.values]
-        values = np.array(numbers, float)[column.codes]
-    else:
-        values = column
+    values = as_numbers(column, rows.decimal)
 
     def problem(at: int) -> str:
         cell = column.values[column.codes[at]] if isinstance(column, TextColumn) else values[at]

@@ -80,19 +80,24 @@ class Variables:
 
     def numbers(self, column: Column) -> Floats:
         """Refuses text that is no number."""
-        if not isinstance(column, TextColumn):
-            return column
-        values = [number_in(text, self.decimal) if text else np.nan for text in column.values]
-        if None in values:
-            code = values.index(None)
+        values = as_numbers(column, self.decimal)
+        if isinstance(column, TextColumn) and (words := np.isnan(values) & ~gaps_in(column)).any():
             raise self.error(
-                f"{quoted(column.values[code])} is not a number; write one, or list it among the "
-                "missing codes if it stands for a gap",
-                column.codes == code,
+                f"{quoted(column.values[column.codes[words.argmax()]])} is not a number; write "
+                "one, or list it among the missing codes if it stands for a gap",
+                words,
                 column.name,
                 f"its column {quoted(column.name)} holds text where numbers are needed",
             )
-        return np.array(values, float)[column.codes]
+        return values
+
+
+def as_numbers(column: Column, decimal: str | None) -> Floats:
+    """NaN for a gap, and for text that is no number."""
+    if not isinstance(column, TextColumn):
+        return column
+    values = [number_in(text, decimal) if text else None for text in column.values]
+    return np.array(values, float)[column.codes]
 
 
 def number_in(text: str, decimal: str | None) -> float | None:

@@ -51,7 +51,7 @@ def _choices(created: NewNetwork) -> Iterator[tuple[str, str]]:
     yield from ((key, repr(name)) for key, name in tables.coding.row_terms.items())
     for key in ("trials", "cluster", "covariance", "validation"):
         yield from [("model", f"{key} {value!r}")] if (value := getattr(options, key)) else []
-    if tables.chosen_model.loss == "cox" and len(tables.tables) == 1 and not options.split_by:
+    if tables.chosen_model.is_survival and len(tables.tables) == 1 and not options.split_by:
         yield (
             "check",
             "each agent is a stratum, so a random split changes the model; give --split-by",

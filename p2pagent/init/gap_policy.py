@@ -10,8 +10,8 @@ import numpy as np
 from p2pagent.arrays import Booleans, Integers, gap_cells
 from p2pagent.config import Label
 from p2pagent.config.checks import listed
+from p2pagent.config.data_settings import MissingPolicy
 from p2pagent.config.names import name_key
-from p2pagent.config.schema import MissingPolicy
 from p2pagent.data import Frame
 from p2pagent.data.coding import Coding
 from p2pagent.data.labels import UNLISTED, positions_of

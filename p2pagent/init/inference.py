@@ -42,6 +42,14 @@ class ModelChoice:
     classes: tuple[Label, ...] | None
     reason: str
 
+    @property
+    def has_counts(self) -> bool:
+        return self.loss in LOSSES and LOSSES[self.loss].has_counts
+
+    @property
+    def is_survival(self) -> bool:
+        return self.loss in LOSSES and LOSSES[self.loss].is_survival
+
 
 def label_spellings(sources: Sequence[Source], frames: Sequence[Frame]) -> list[Spelling]:
     seen = [

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import tomli_w
 
+from p2pagent.config.data_settings import CodingSettings
 from p2pagent.config.losses import LOSSES
-from p2pagent.config.schema import FORMAT_VERSION, CodingSettings
+from p2pagent.config.schema import FORMAT_VERSION
 from p2pagent.data.source import SAVED_AS_KEYS, Source
 from p2pagent.data.table import column_number
 from p2pagent.init.options import InitOptions
@@ -165,7 +166,7 @@ def _model_lines(options: InitOptions, tables: LabeledTables) -> Iterator[str]:
     if tables.chosen_model.classes is not None:
         yield _key("classes", tables.chosen_model.classes, "the labels of the whole network")
     yield _key("l2", options.l2, "per agent; default: scikit-learn's C = 1", example=0.1)
-    if tables.chosen_model.loss != "cox":
+    if not tables.chosen_model.is_survival:
         yield _key("intercept", True, "not penalized")
     if options.standard_errors:
         yield _key("standard_errors", True, "needs l2 = 0")

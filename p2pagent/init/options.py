@@ -7,9 +7,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from p2pagent.config.data_settings import CodingSettings, MissingPolicy
 from p2pagent.config.loading import parse_section
 from p2pagent.config.names import name_key
-from p2pagent.config.schema import CodingSettings, MissingPolicy
 from p2pagent.data import Source, exact_number
 from p2pagent.data.levels import typed
 from p2pagent.data.source import Setting

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
+from p2pagent.config.data_settings import DataSettings
 from p2pagent.config.formula import Formula
 from p2pagent.config.loading import parse_section
-from p2pagent.config.losses import LOSSES
+from p2pagent.config.losses import SURVIVAL_LOSS
 from p2pagent.config.names import name_key
-from p2pagent.config.schema import DataSettings
 from p2pagent.data import Columns, read_frame
 from p2pagent.data.coding import SITE
 from p2pagent.errors import InputError
@@ -39,7 +39,7 @@ def read_study_tables(options: InitOptions) -> LabeledTables:
 
 def _implied_loss(options: InitOptions, formula: Formula | None) -> str:
     if formula and formula.time:
-        return next(name for name, spec in LOSSES.items() if spec.is_survival)
+        return SURVIVAL_LOSS
     return (
         "logistic" if options.trials or (formula and formula.response.is_condition) else "squared"
     )

@@ -59,7 +59,7 @@ def data_warnings(tables: LabeledTables) -> Iterator[str]:
         yield from column.doubts()
     for at, category in enumerate(tables.categories):
         yield from itertools.islice(_odd_levels(tables, at, category), _MOST_LINES)
-    if tables.model.loss.endswith("poisson") and (tables.coding.offset or tables.coding.exposure):
+    if tables.model.has_counts and (tables.coding.offset or tables.coding.exposure):
         offsets = np.concatenate([np.asarray(table.used.offsets) for table in tables.tables])
         yield from filter(None, [offset_doubt(Origin(""), tables.coding, tables.targets, offsets)])
     if tables.model.classes is not None:

@@ -24,10 +24,8 @@ class _Curve:
     def add(self, step: int, value: float) -> None:
         if not self.count and len(self.points) >= _MOST_POINTS:
             pairs = zip(self.points[::2], self.points[1::2], strict=False)
-            self.points, self.stride = (
-                [(b[0], a[1] / 2 + b[1] / 2) for a, b in pairs],
-                2 * self.stride,
-            )
+            self.points = [(b[0], a[1] / 2 + b[1] / 2) for a, b in pairs]
+            self.stride *= 2
         earlier, self.latest = self.points.pop()[1] if self.count else 0.0, value
         share = 1 / (self.count + 1)
         self.points.append((step, (1 - share) * earlier + share * value))

@@ -73,7 +73,10 @@ def _number(value: float | str | None) -> str:
 
 
 def _share(level: DescriptionRow | None, whole: DescriptionRow | None) -> str:
-    if level is None or isinstance(level.n, str):
-        return level.n if level else ""  # type: ignore[return-value]
-    is_known = whole is not None and isinstance(whole.n, int) and whole.n > 0
-    return f"{level.n:,}" + (f" ({level.n / whole.n:.1%})" if is_known else "")  # type: ignore[union-attr, operator]
+    if level is None:
+        return ""
+    if isinstance(level.n, str):
+        return level.n
+    if whole is not None and isinstance(whole.n, int) and whole.n > 0:
+        return f"{level.n:,} ({level.n / whole.n:.1%})"
+    return f"{level.n:,}"

@@ -10,7 +10,7 @@ from p2pagent.arrays import Floats
 from p2pagent.comm.interface import Status
 from p2pagent.comm.traffic import Record, Wire
 from p2pagent.config import CodingSettings, Label
-from p2pagent.config.schema import Design
+from p2pagent.config.data_settings import Design
 from p2pagent.jobs.empty_levels import Inestimable
 from p2pagent.learning.losses.metrics import Metric, Metrics
 

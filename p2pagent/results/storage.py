@@ -82,10 +82,8 @@ def read_study(out: Path) -> dict[str, dict[str, Result]]:
 
 
 def _analyses(out: Path) -> list[str]:
-    found, latest = (
-        {},
-        max((path.stat().st_mtime for path in out.glob(f"*/{FILE_NAME}")), default=0),
-    )
+    found = {}
+    latest = max((path.stat().st_mtime for path in out.glob(f"*/{FILE_NAME}")), default=0)
     for path in sorted(out.glob(f"*/*/{FILE_NAME}")):
         if (name := path.parent.parent.name) not in found:
             with contextlib.suppress(OSError, ValueError, RecursionError, LookupError, TypeError):

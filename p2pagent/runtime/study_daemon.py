@@ -5,10 +5,10 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterable
-from functools import partial
 from pathlib import Path
 
 from p2pagent.comm.interface import Event, Output
+from p2pagent.comm.traffic import Wire
 from p2pagent.comm.transport.keys import raw_keys
 from p2pagent.config import Network
 from p2pagent.monitoring.status import AgentStatus
@@ -17,19 +17,19 @@ from p2pagent.runtime.checkpoint import Resume
 from p2pagent.runtime.folder_lock import locked, remove_if_empty
 from p2pagent.runtime.service import Service
 from p2pagent.runtime.study_files import StudyFiles
-from p2pagent.study.agenda import Agenda
+from p2pagent.study.agenda import Agenda, Participant
 from p2pagent.study.agent import StudyAgent
 from p2pagent.study.site_table import site_table
 from p2pagent.study.storage import Storage
 
 
-def _agenda(network: Network, name: str, secret_key: str | None) -> Callable[..., Agenda]:
-    if not network.secure_aggregation:
-        return Agenda
+def _agenda(participant: Participant, secret_key: str | None) -> Agenda:
+    if not participant.network.secure_aggregation:
+        return Agenda(participant)
     from p2pagent.secure.agenda import SecureAgenda  # Other agents save its memory.
 
-    secret, public = raw_keys(network, name, secret_key)
-    return partial(SecureAgenda, secret=secret, public=public, entropy=os.urandom)
+    secret, public = raw_keys(participant.network, participant.name, secret_key)
+    return SecureAgenda(participant, secret, public, os.urandom)
 
 
 class StudyDaemon(Service[StudyAgent]):
@@ -52,6 +52,10 @@ class StudyDaemon(Service[StudyAgent]):
         super().__init__(network, out and out / name, started, on_event, on_status)
         table, storage = site_table(network, name, data), Storage()
         self._out, self._fresh, self._writing = out, resume == "never", threading.RLock()
+
+        def wire() -> Wire:
+            return self._transport.wire()  # The transport comes last.
+
         with contextlib.ExitStack() as resources:
             if out is not None:
                 resources.enter_context(locked(out / name))
@@ -61,16 +65,8 @@ class StudyDaemon(Service[StudyAgent]):
                     resources.callback(remove_if_empty, out / analysis)
                     resources.enter_context(locked(out / analysis / name))
             incarnation = int.from_bytes(os.urandom(4))
-            self._agent = StudyAgent(
-                network,
-                name,
-                incarnation,
-                table,
-                storage,
-                lambda: self._transport.wire(),
-                min_count,
-                _agenda(network, name, secret_key),
-            )
+            participant = Participant(network, name, incarnation, table, storage, wire, min_count)
+            self._agent = StudyAgent(_agenda(participant, secret_key))
             self._bind(resources, secret_key)
 
     @property

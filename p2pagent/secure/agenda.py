@@ -6,7 +6,6 @@ Beside those sums, only the census travels: which results the agents hold.
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 from p2pagent.arrays import Floats
 from p2pagent.comm.all_reduce import Communicator
@@ -27,7 +26,7 @@ from p2pagent.secure.description import ALL_SITES, describe
 from p2pagent.secure.masks import Masks
 from p2pagent.secure.newton import train
 from p2pagent.secure.sums import AnalysisError, Entropy, SecureSums
-from p2pagent.study.agenda import Agenda, with_design
+from p2pagent.study.agenda import Agenda, Participant, with_design
 from p2pagent.study.agreement import Agreement, Offer, formula_of
 from p2pagent.study.ledger import Holdings
 from p2pagent.study.scored_rows import ScoredRows
@@ -63,9 +62,9 @@ class SecureAgenda(Agenda):
     """The keys are raw: this agent's secret one, and the public ones of all sites."""
 
     def __init__(
-        self, *place: Any, secret: bytes, public: Mapping[str, bytes], entropy: Entropy
+        self, participant: Participant, secret: bytes, public: Mapping[str, bytes], entropy: Entropy
     ) -> None:
-        super().__init__(*place)
+        super().__init__(participant)
         self._masks = Masks(self._name, secret, public) if self._table else None
         self._entropy = entropy
 
@@ -161,9 +160,8 @@ async def _validate(
     curve, doubts = list[CalibrationPoint](), list[str]()
     if obstacle is None:
         rows = None
-        if table and len(
-            table.targets
-        ):  # A site's floor would leave it out, and so show its share.
+        if table and len(table.targets):
+            # A site's own floor would leave it out, and so show its share.
             rows = ScoredRows(network, result, table, 1, is_held_out=False)
         try:
             line, curve, doubts = await scores.validate(sums, network.model, rows, floor)

@@ -126,14 +126,10 @@ def _coded(
 ) -> Agreement:
     factors = (each for each in formula_of(analysis, columns).factors if each.knots is None)
     levels = {f.name: own for f in factors if (own := _levels(analysis, f, items)) is not None}
-    lone = [f"{quoted(n)} has one level, and so no term" for n, of in levels.items() if not of[1:]]
     classes = agreed_classes(analysis, {"the sites": levels_in(items, "class", "")})
-    agreement = Agreement(
-        columns=columns, levels=levels, knots=knots, classes=classes, doubts=doubts + lone
-    )
-    if not agreement.matrix(analysis).features:
-        raise InputError("the model has no column that can vary; add one")
-    return agreement
+    return Agreement(
+        columns=columns, levels=levels, knots=knots, classes=classes, doubts=doubts
+    ).checked(analysis)
 
 
 def _items(analysis: Analysis, offer: Offer) -> list[Item]:

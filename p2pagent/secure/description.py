@@ -14,13 +14,12 @@ from p2pagent.config import Label
 from p2pagent.config.analyses import Analysis
 from p2pagent.config.names import name_key
 from p2pagent.data.coding import SITE
-from p2pagent.data.frame import TextColumn
 from p2pagent.data.labels import positions_of
 from p2pagent.data.small_cells import hidden_rows, is_small
 from p2pagent.data.source import quoted
 from p2pagent.data.summaries import USUAL_MIN_COUNT, SiteSummary, agreed_levels
 from p2pagent.data.variables import Column as Values
-from p2pagent.data.variables import as_texts, gaps_in, number_in
+from p2pagent.data.variables import as_numbers, as_texts, gaps_in
 from p2pagent.limits import FEWEST_SECURE_SITES
 from p2pagent.results.schema import SUPPRESSED, DescriptionRow, SiteTotals
 from p2pagent.secure.agreement import (
@@ -39,11 +38,10 @@ from p2pagent.secure.statistics import Column, pooled_columns, quantiles
 from p2pagent.secure.sums import SecureSums
 from p2pagent.secure.union import Item
 from p2pagent.study.agreement import Offer
-from p2pagent.study.description import Description, listed_first
+from p2pagent.study.description import FIGURES, Description, listed_first
 from p2pagent.study.site import SiteDescription
 
 ALL_SITES = "all sites"
-_FIGURES = "mean", "sd", "q1", "median", "q3"
 
 
 @dataclass
@@ -86,9 +84,8 @@ class _OwnRows:
         """Sorted: all, and those of each named group."""
         if (column := self._column(name)) is None or self._site is None:
             return [np.zeros(0)] * self._width
-        if isinstance(column, TextColumn):  # A site with too few rows has not told of its text.
-            found = [number_in(text, self._site.rows.decimal) for text in column.values]
-            column = np.array(found, float)[column.codes]
+        # A site with too few rows has not told of its text.
+        column = as_numbers(column, self._site.rows.decimal)
         parts = column, *(column[self._groups == at] for at in range(self._width - 1))
         return [np.sort(part[~np.isnan(part)]) for part in parts]
 
@@ -215,7 +212,7 @@ async def _add_figures(
     for ((variable, at), column), quartiles in zip(pairs, found, strict=True):
         if variable.name not in secret:
             figures = column.mean, column.sample_deviation, *quartiles
-            variable.figures[at] = dict(zip(_FIGURES, figures, strict=False))
+            variable.figures[at] = dict(zip(FIGURES, figures, strict=False))
 
 
 def _tells_a_small_count(column: Column, least: int) -> bool:
@@ -237,7 +234,7 @@ def _rows(variable: _Variable, groups: Sequence[Label], least: int) -> Iterator[
         place, n = {"variable": variable.name, "group": group}, int(counts[:-1].sum())
         sizes = [SUPPRESSED] * 2 if is_closed else [n, int(counts[-1])]
         unknown = dict.fromkeys(
-            _FIGURES * (variable.has_numbers and bool(n or is_closed)), SUPPRESSED
+            FIGURES * (variable.has_numbers and bool(n or is_closed)), SUPPRESSED
         )
         figures = {**unknown, **variable.figures.get(at, {})}
         yield DescriptionRow.model_validate(

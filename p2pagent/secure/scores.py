@@ -88,10 +88,8 @@ async def validate(
         curve = [] if model.is_survival else await _curve(sums, scale, rows, floor)
         if model.classes and 1e-12 < share < 1 - 1e-12:
             parts = await _rank_sums(sums, scale, rows, share, floor)
-            pairs, deviation = (
-                share * (1 - share) * weight**2,
-                joining_deviation(sums.sites, count, share),
-            )
+            pairs = share * (1 - share) * weight**2
+            deviation = joining_deviation(sums.sites, count, share)
             figures["auc"], doubts = auc_of(*parts, pairs, floor, deviation)
     return ValidationRow(site="", rows=count, figures=figures), curve, doubts
 

@@ -9,7 +9,7 @@ from p2pagent.config import Network
 from p2pagent.results import Result
 from p2pagent.simulation.conditions import Conditions
 from p2pagent.simulation.simulator import Simulator
-from p2pagent.study.agenda import Agenda
+from p2pagent.study.agenda import Agenda, Participant
 from p2pagent.study.agent import StudyAgent
 from p2pagent.study.site_table import site_table
 from p2pagent.study.storage import Storage
@@ -36,23 +36,22 @@ class StudySimulation:
     def start(self, name: str, incarnation: int, *, resume: bool) -> StudyAgent:
         storage = self._storages[name] = self._storages[name] if resume else Storage()
         wire, table = partial(self.simulator.wire, name), self._tables[name]
-        place = self._network, name, incarnation, table
-        options = self._min_counts.get(name), self._agenda(name)
-        agent = self.agents[name] = StudyAgent(*place, storage, wire, *options)
+        min_count = self._min_counts.get(name)
+        participant = Participant(self._network, name, incarnation, table, storage, wire, min_count)
+        agent = self.agents[name] = StudyAgent(self._agenda(participant))
         agent.begin(fresh=False)
         return agent
 
-    def _agenda(self, name: str) -> Callable[..., Agenda]:
+    def _agenda(self, participant: Participant) -> Agenda:
         """Nothing leaves the process, so the keys and the noise are made up, and repeat."""
         if not self._network.secure_aggregation:
-            return Agenda
+            return Agenda(participant)
         from p2pagent.secure.agenda import SecureAgenda
         from p2pagent.secure.masks import public_key_of
 
         secrets = {each: random.Random(each).randbytes(32) for each in self._network.agents}
         public = {site: public_key_of(secrets[site]) for site in self._network.sites}
-        entropy = self._random.randbytes
-        return partial(SecureAgenda, secret=secrets[name], public=public, entropy=entropy)
+        return SecureAgenda(participant, secrets[participant.name], public, self._random.randbytes)
 
     def polled(self, name: str, now: float, output: Output) -> None:
         self.after_poll()

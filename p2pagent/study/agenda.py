@@ -88,26 +88,30 @@ def with_design(result: Result, analysis: Analysis, agreement: Agreement, run: s
     return result
 
 
-class Agenda:
-    """A relay has no `table`. `training` is the one that this agent is ready for, or in."""
+@dataclass(frozen=True)
+class Participant:
+    """One agent of a study. A relay has no `table`, and `wire` gives the traffic so far."""
 
-    def __init__(
-        self,
-        network: Network,
-        name: str,
-        incarnation: int,
-        table: SiteTable | None,
-        storage: Storage,
-        wire: Callable[[], Wire],
-        min_count: int | None,
-    ) -> None:
-        self._network, self._name, self._incarnation = network, name, incarnation
-        self._table, self._storage, self._min_count = table, storage, min_count
-        self._analyses = analyses_of(network)
-        self.settings = study_settings(network, self._analyses)
-        self.ledger = Ledger(
-            self._analyses, name, table and (table.digest, min_count), storage, wire
-        )
+    network: Network
+    name: str
+    incarnation: int
+    table: SiteTable | None
+    storage: Storage
+    wire: Callable[[], Wire]
+    min_count: int | None = None
+
+
+class Agenda:
+    """`training` is the one that this agent is ready for, or in."""
+
+    def __init__(self, participant: Participant) -> None:
+        own = self.participant = participant
+        self._network, self._name = own.network, own.name
+        self._table, self._min_count = own.table, own.min_count
+        self._analyses = analyses_of(own.network)
+        self.settings = study_settings(own.network, self._analyses)
+        rows = own.table and (own.table.digest, own.min_count)
+        self.ledger = Ledger(self._analyses, own.name, rows, own.storage, own.wire)
         self.training: Training | None = None
         self._fitted: dict[str, Fitted] = {}  # the models to validate, by analysis
         self._fault: InputError | None = None  # of this site, in the current analysis
@@ -157,7 +161,7 @@ class Agenda:
         self._censuses += 1
         again = {*census.forgotten} & {*census.without_totals}
         finished = {name: each for name, each in census.finished.items() if name not in again}
-        meeting = digest_of(self._incarnation, self._censuses)
+        meeting = digest_of(self.participant.incarnation, self._censuses)
         return census.model_copy(update={"finished": finished, "meeting": meeting})
 
     def accepts(self, decision: bytes) -> bool:
@@ -246,8 +250,9 @@ class Agenda:
         """A fold has no checkpoints."""
         network, name = agreement.network(analysis), self._name
         shard = site.shard(agreement, network) if site else Shard(NO_ROWS)
-        snapshot = None if left_out else self._storage.resume(analysis.name, network, shard.train)
-        place = network, name, shard.train, self._incarnation
+        storage = self.participant.storage
+        snapshot = None if left_out else storage.resume(analysis.name, network, shard.train)
+        place = network, name, shard.train, self.participant.incarnation
         agent = agent_class(network, name)(*place, snapshot, bytes.fromhex(run))
         self._check_count(network, shard.train, agent.task.size)
         recorder = Recorder(network, shard, agent, resumed=snapshot is not None)

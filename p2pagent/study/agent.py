@@ -5,38 +5,23 @@ restart, goes to the next meeting, and so all agents come there. A training that
 resumes from its checkpoints.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 from p2pagent.comm.interface import Event, Outcome, Output
 from p2pagent.comm.peer import Peer
 from p2pagent.comm.sequence import JobSequence
-from p2pagent.comm.traffic import Wire
-from p2pagent.config import Network
 from p2pagent.jobs.meeting import LAST, Meeting
 from p2pagent.results import Result
 from p2pagent.study.agenda import Agenda, Training
-from p2pagent.study.site_table import SiteTable
-from p2pagent.study.storage import Storage
 
 
 class StudyAgent(JobSequence):
-    """A `StateMachine`. A relay has no `table`, and `wire` gives the traffic so far."""
+    """A `StateMachine`."""
 
-    def __init__(
-        self,
-        network: Network,
-        name: str,
-        incarnation: int,
-        table: SiteTable | None,
-        storage: Storage,
-        wire: Callable[[], Wire],
-        min_count: int | None = None,
-        agenda: Callable[..., Agenda] = Agenda,
-    ) -> None:
-        self._place, self._storage = (network, name, incarnation), storage
-        self._agenda = agenda(*self._place, table, storage, wire, min_count)
-        self._ledger, self._timeout = self._agenda.ledger, network.links.timeout_seconds
+    def __init__(self, agenda: Agenda) -> None:
+        own, self._agenda, self._ledger = agenda.participant, agenda, agenda.ledger
+        self._place, self._storage = (own.network, own.name, own.incarnation), own.storage
+        self._timeout = own.network.links.timeout_seconds
         self._linked: set[str] = set()
         self._ending: Outcome | None = None  # of the analyses that have no result by then
         self.outcome: Outcome | None = None

@@ -8,9 +8,9 @@ import numpy as np
 from p2pagent.config import Label, Network
 from p2pagent.config.analyses import Analysis
 from p2pagent.config.checks import listed
+from p2pagent.config.data_settings import Design
 from p2pagent.config.formula import Factor, Formula
 from p2pagent.config.names import name_key
-from p2pagent.config.schema import Design
 from p2pagent.data.compatibility import find_mismatch
 from p2pagent.data.frame import as_text
 from p2pagent.data.labels import UNLISTED, positions_of
@@ -52,6 +52,14 @@ class Agreement(Shared):
         # Without a formula, a category has a reference level whether or not there is an intercept.
         has_reference = intercept or not analysis.network.data.formula
         return ModelMatrix(formula, self.levels, self.knots, intercept=has_reference)
+
+    def checked(self, analysis: Analysis) -> "Agreement":
+        """With a doubt for each category that has no term. Raises InputError."""
+        if not self.matrix(analysis).features:
+            raise InputError("the model has no column that can vary; add one")
+        lone = (name for name, levels in self.levels.items() if len(levels) == 1)
+        doubts = [f"{quoted(name)} has one level, and so no term" for name in lone]
+        return self.model_copy(update={"doubts": self.doubts + doubts})
 
     def design(self, analysis: Analysis) -> Design | None:
         if (formula := analysis.network.data.formula) is None:
@@ -121,13 +129,12 @@ def _agreed(analysis: Analysis, offers: Mapping[str, Offer]) -> Agreement:
         differ = found.describe(list(offers), "has no column")
         raise InputError(f"{differ}; name the columns with a formula, or rename one with derive")
     columns = next(iter(offers.values())).columns
-    levels, knots, doubts = {}, {}, []
+    levels, knots, doubts = {}, {}, list[str]()
     for factor in formula_of(analysis, columns).factors:
         if factor.knots is not None:
             knots[factor.name] = _knots(factor, offers)
         elif (own := _levels(analysis, factor, offers)) is not None:
             levels[factor.name] = own
-            doubts += [f"{quoted(factor.name)} has one level, and so no term"] * (len(own) == 1)
             if analysis.network.model.validation == "leave-one-site-out":
                 doubts += _levels_of_one_site(factor.name, own, offers)
     agreement = Agreement(
@@ -138,9 +145,7 @@ def _agreed(analysis: Analysis, offers: Mapping[str, Offer]) -> Agreement:
         classes=agreed_classes(analysis, {site: offer.classes for site, offer in offers.items()}),
         doubts=doubts,
     )
-    if not agreement.matrix(analysis).features:
-        raise InputError("the model has no column that can vary; add one")
-    return agreement
+    return agreement.checked(analysis)
 
 
 def formula_of(analysis: Analysis, columns: Sequence[str]) -> Formula:

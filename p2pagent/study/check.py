@@ -45,10 +45,10 @@ def check_site(network: Network, name: str, min_count: int | None) -> tuple[str,
             found = [("refuses", f"{error} (the others hear of it, but of no cell)")]
             refused.append(title)
         for topic, text in found:
-            indents = {"initial_indent": f"  {topic:<9}", "subsequent_indent": " " * 11}
-            lines.append(textwrap.fill(printable(text), _WIDTH, **indents))  # type: ignore[arg-type]
+            wrapper = textwrap.TextWrapper(_WIDTH, f"  {topic:<9}", subsequent_indent=" " * 11)
+            lines.append(wrapper.fill(printable(text)))
         lines.append("")
-    if sum(analysis.network.data.subset is not None for analysis in analyses_of(network)):
+    if any(analysis.network.data.subset is not None for analysis in analyses_of(network)):
         lines += [
             "Subsets that overlap can reveal a few rows by their difference. Read them with care."
         ]

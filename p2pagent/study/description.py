@@ -22,7 +22,7 @@ from p2pagent.results.schema import SUPPRESSED, DescriptionRow, SiteTotals
 from p2pagent.study.agreement import Offer, refusal_among
 from p2pagent.study.doubts import BySite, by_variable, doubts_about
 
-_FIGURES = "mean", "sd", "q1", "median", "q3"
+FIGURES = "mean", "sd", "q1", "median", "q3"
 _NO_ROWS = Cell(n=0, missing=0)
 
 
@@ -136,7 +136,7 @@ def _counts(cell: Cell | None, levels: Sequence[Label]) -> list[int | None]:
 
 
 def _figures(cells: Sequence[Cell | None], *, has_numbers: bool) -> dict[str, object]:
-    unknown: dict[str, object] = dict.fromkeys(_FIGURES if has_numbers else (), SUPPRESSED)
+    unknown: dict[str, object] = dict.fromkeys(FIGURES if has_numbers else (), SUPPRESSED)
     known = [cell for cell in cells if cell is not None]
     if len(known) < len(cells):
         return {"n": SUPPRESSED, "missing": SUPPRESSED, **unknown}
@@ -151,4 +151,4 @@ def _figures(cells: Sequence[Cell | None], *, has_numbers: bool) -> dict[str, ob
         return counts
     numbers = Numbers.joined(parts)
     quartiles = numbers.quantiles([0.25, 0.5, 0.75]) if numbers.has_quantiles else [SUPPRESSED] * 3
-    return counts | dict(zip(_FIGURES, [numbers.mean, numbers.deviation, *quartiles], strict=True))
+    return counts | dict(zip(FIGURES, [numbers.mean, numbers.deviation, *quartiles], strict=True))

@@ -97,8 +97,10 @@ def _of_numbers(sites: BySite) -> dict[str, ColumnSummary]:
         for code in each.codes:
             codes[as_text(code)] = sum(count for mean, count in numbers.blocks if mean == code) or 1
         others = Numbers.model_construct(blocks=[block for block in numbers.blocks if block[0]])
-        low, middle, high = others.quantiles([0.25, 0.5, 0.75]) if others.blocks else (0, 0, 0)
-        quartiles = (low, middle, high) if others.blocks else None
+        quartiles = None
+        if others.blocks:
+            low, middle, high = others.quantiles([0.25, 0.5, 0.75])
+            quartiles = low, middle, high
         summaries[site] = ColumnSummary(
             numbers.count, codes, numbers.count - others.count, quartiles
         )

@@ -148,11 +148,8 @@ class SiteDescription(_SiteAnalysis):
         return evaluate(Expression.column(name), self.rows) if self.rows.has(name) else None
 
     def offer(self) -> Offer:
-        settings, variables, (rows, dropped) = (
-            self._analysis.description,
-            self.variables,
-            self._used,
-        )
+        settings, variables = self._analysis.description, self.variables
+        rows, dropped = self._used
         assert settings is not None
         groups, by = Groups.none(len(rows)), settings.by
         if by is not None:

@@ -109,10 +109,8 @@ def _joined(sites: _Sites) -> dict[str, float]:
     values = {name: np.array([each[name] for each in own]) for name in shared}
     figures = {name: float(np.average(each, weights=weights)) for name, each in values.items()}
     if "rmse" in values:
-        error, mean = (
-            float(np.average(values["rmse"] ** 2, weights=weights)),
-            _mean(sites, "mean_target"),
-        )
+        error = float(np.average(values["rmse"] ** 2, weights=weights))
+        mean = _mean(sites, "mean_target")
         variance = _mean(sites, lambda s: s.target_variance + (s.mean_target - mean) ** 2)
         figures |= {"rmse": math.sqrt(error)} | ({"r2": 1 - error / variance} if variance else {})
     if compared := [(each["concordance"], each["pairs"]) for each in own if "concordance" in each]:

@@ -34,10 +34,8 @@ class _FactoredMoment(Moment):
 
     def read(self, into: torch.Tensor) -> None:
         *batch, height, width = into.shape
-        rows, columns = (
-            self.tensors[0].view(*batch, height, 1),
-            self.tensors[1].view(*batch, 1, width),
-        )
+        rows = self.tensors[0].view(*batch, height, 1)
+        columns = self.tensors[1].view(*batch, 1, width)
         into.copy_(rows / rows.mean(-2, keepdim=True).clamp(min=1e-36) * columns)
 
     def _parts(self, values: torch.Tensor) -> tuple[torch.Tensor, ...]:

@@ -154,10 +154,8 @@ class TorchWeights:
 
     def save(self, state: State, exact: Mapping[int, Floats], path: Path) -> None:
         """Under every name, so that `load_state_dict` takes it as it is."""
-        final, first = (
-            self._final(state, exact),
-            {id(t): n for n, t in self.tensors.named().items()},
-        )
+        final = self._final(state, exact)
+        first = {id(t): n for n, t in self.tensors.named().items()}
         every = self.tensors.by_every_name().items()
         save_tensors({name: final.get(first[id(each)], each) for name, each in every}, path)
 

@@ -26,10 +26,8 @@ class Shortfall(NamedTuple):
 
     @classmethod
     def read(cls, reader: Reader) -> "Shortfall":
-        factor, (stalls, is_at_floor) = (
-            level_of(reader.exponent()),
-            divmod(reader.natural(2 * MOST_STALLS), 2),
-        )
+        factor = level_of(reader.exponent())
+        stalls, is_at_floor = divmod(reader.natural(2 * MOST_STALLS), 2)
         return cls(factor, stalls, bool(is_at_floor))
 
 

@@ -70,10 +70,8 @@ class PoissonLikelihood(Likelihood):
         counts, weights = responses.targets, responses.row_weights
         means = np.exp(np.maximum(scores, -700))
         parts = counts * (_log_of_positive(counts) - 1) - _log_factorials(counts)
-        deviance, constant = (
-            float(weights @ poisson_deviances(scores, counts)),
-            float(weights @ parts),
-        )
+        deviance = float(weights @ poisson_deviances(scores, counts))
+        constant = float(weights @ parts)
         return Goodness(deviance, constant, (counts - means) ** 2 / means, means)
 
 

@@ -30,10 +30,8 @@ def _calibration(validation: Validation) -> Element:
     values = [v for own in curves.values() for p in own for v in (p.predicted, p.observed)]
     margin = 0.04 * (max(values) - min(values)) or max(0.1 * abs(values[0]), 1e-9)
     low, high = min(values) - margin, max(values) + margin
-    chart, styles = (
-        LineChart(high, low, high, left=low),
-        site_styles(validation.curves.keys() - {""}, _ALL),
-    )
+    chart = LineChart(high, low, high, left=low)
+    styles = site_styles(validation.curves.keys() - {""}, _ALL)
     ticks = {value: f"{value:.4g}" for value in round_numbers(low, high)}
     lines = [
         chart.line(site, [(p.predicted, p.observed) for p in own], f"curve {styles[site]}")
