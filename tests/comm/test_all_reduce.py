@@ -240,7 +240,7 @@ def code(kind):
 
 def test_the_kinds_of_sum_in_the_package_differ_on_the_wire():
     for module in pkgutil.walk_packages(p2pagent.__path__, "p2pagent."):
-        if module.name.startswith(("p2pagent.comm.", "p2pagent.jobs.")):
+        if module.name.split(".")[1] in ("comm", "jobs", "secure", "study"):
             importlib.import_module(module.name)
     kinds = [Broadcast]
     for kind in kinds:
