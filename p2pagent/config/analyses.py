@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
-from p2pagent.config.checks import check_distinct, near_match
+from p2pagent.config.checks import check_distinct
 from p2pagent.config.data_settings import DataSettings, DescriptionSettings
 from p2pagent.config.formula import Formula, parse_formula
 from p2pagent.config.losses import LOSSES, SURVIVAL_LOSS
 from p2pagent.config.names import name_key
 from p2pagent.config.network import Network
 from p2pagent.config.schema import ModelSettings
-from p2pagent.config.section import Section
+from p2pagent.config.section import Section, unknown_key
 
 _BY_COLUMN = "categories", "missing_codes"  # An analysis overrides these one column at a time.
 
@@ -47,7 +47,7 @@ def analysis_of(network: Network, name: str) -> Analysis:
     sections = DescriptionSettings, DataSettings, ModelSettings
     known = [key for section in sections for key in section.model_fields]
     for key in own.keys() - {*known}:
-        raise ValueError(f"unknown key {key!r}; {near_match(key, known)}")
+        raise unknown_key(key, known)
     described, data, model = ({k: own[k] for k in s.model_fields if k in own} for s in sections)
     if described:
         modeling: tuple[str, ...] = (

@@ -64,6 +64,12 @@ class Formula:
         return [name for part in parts for name in part.columns]
 
     @property
+    def expressions(self) -> list[Expression]:
+        """All that it evaluates."""
+        parts = [self.response, self.time, *self.strata, *(each.values for each in self.factors)]
+        return list(filter(None, parts))
+
+    @property
     def is_plain(self) -> bool:
         """Whether each term is one column, as it is or as a category."""
         return all(len(term) == 1 for term in self.terms) and all(

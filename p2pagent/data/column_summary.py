@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from p2pagent.arrays import Floats
+from p2pagent.arrays import Booleans, Floats
 from p2pagent.config import Label
 from p2pagent.data.frame import TextColumn, as_text
 from p2pagent.data.labels import positions_of
@@ -18,7 +18,11 @@ _MOST_CODES, _LARGEST_CODE = 8, 999  # More or larger numbers are amounts or yea
 def are_codes(distinct: Floats, rows: int) -> bool:
     """Whether a column's different numbers are a few small whole ones."""
     are_few = len(distinct) <= min(_MOST_CODES, rows / 2)
-    return are_few and bool(np.all((distinct % 1 == 0) & (abs(distinct) <= _LARGEST_CODE)))
+    return are_few and bool(is_code(distinct).all())
+
+
+def is_code(values: Floats) -> Booleans:
+    return np.asarray((values % 1 == 0) & (abs(values) <= _LARGEST_CODE))
 
 
 @dataclass(frozen=True)

@@ -26,10 +26,10 @@ def evaluate(expression: Expression, variables: Variables, *, strict: bool = Tru
     return _Evaluation(variables, strict).column(expression)
 
 
-def tested_levels(expression: Expression) -> list[tuple[Expression, str]]:
-    """Each text that it compares a column with, and the test for that alone."""
+def tested_levels(expression: Expression) -> list[tuple[Expression, Expression]]:
+    """Each column that it compares with a text, and that text."""
     return [
-        (Expression("==", part.text, (column, constant)), constant.text)
+        (column, constant)
         for part in expression.parts()
         if part.operation in ("==", "!=", "in")
         for column, other in (part.operands, part.operands[::-1])
@@ -108,6 +108,11 @@ class _Evaluation:
             left, right = (right, left) if left.operation == "constant" else (left, right)
             is_equal = self._is_among(left, [right.value])
             return is_equal if operation == "==" else 1 - is_equal
+        for side in (left, right) if operation in ("==", "!=") else ():
+            if side.operation == "column" and not self._variables.has(side.text):
+                fix = "if it is a level, put it in quotes"
+                cause = f"its table has no column {quoted(side.text)}; {fix}"
+                raise SiteError(self._variables.origin.error(cause), cause)
         a, b = self._numbers(left), self._numbers(right)
         return np.where(np.isnan(a) | np.isnan(b), np.nan, _COMPARISONS[operation](a, b))
 

@@ -7,7 +7,7 @@ the margin would have.
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from p2pagent.data.frame import Frame
 from p2pagent.data.labels import UNLISTED, positions_of
 from p2pagent.data.source import all_quoted, quoted
 from p2pagent.data.variables import SiteError, Variables, as_texts, gaps_in
+from p2pagent.errors import InputError
 from p2pagent.limits import MAX_FORMULA_COLUMNS
 
 _Block = dict[Factor, bool]  # the factors to multiply, and whether each keeps its reference
@@ -39,7 +40,8 @@ class ModelMatrix:
         intercept: bool,
     ) -> None:
         self._formula, self._levels, self._knots = formula, levels, knots
-        self._blocks = list(self._expanded(formula.terms, intercept=intercept))
+        self._spanned: set[frozenset[Factor]] = {frozenset()} if intercept else set()
+        self._blocks = list(self._expanded(formula.terms))
         sizes = (math.prod(len(self._names(*each)) for each in b.items()) for b in self._blocks)
         if sum(sizes) > MAX_FORMULA_COLUMNS and not formula.is_plain:
             raise _too_large()
@@ -48,9 +50,8 @@ class ModelMatrix:
     def of(cls, design: Design) -> "ModelMatrix":
         return cls(design.parsed_formula, design.levels, design.knots, intercept=design.intercept)
 
-    def _expanded(self, terms: Sequence[Term], *, intercept: bool) -> Iterator[_Block]:
+    def _expanded(self, terms: Sequence[Term]) -> Iterator[_Block]:
         """Each set of a term's categories is due once, for each set of its other factors."""
-        spanned: set[frozenset[Factor]] = {frozenset()} if intercept else set()
         for term in terms:
             categories = [factor for factor in term if factor.name in self._levels]
             if len(categories) > _MOST_CROSSED:
@@ -58,11 +59,26 @@ class ModelMatrix:
             others, blocks = frozenset(term).difference(categories), list[_Block]()
             for size in range(len(categories) + 1):
                 for chosen in itertools.combinations(categories, size):
-                    if (margin := others.union(chosen)) not in spanned:
-                        spanned.add(margin)
+                    if (margin := others.union(chosen)) not in self._spanned:
+                        self._spanned.add(margin)
                         _absorb(blocks, dict.fromkeys(chosen, False))
             for block in blocks:
                 yield {f: block.get(f, False) for f in term if f in block or f in others}
+
+    def check_splines(self, given: Collection[Expression]) -> None:
+        """Refuses a spline whose term lacks its margin, unless that is of the `given` categories.
+
+        Its curve would be held to 0 at its first outer knot, which is not where R has that.
+        """
+        for term in self._formula.terms:
+            for spline in (each for each in term if each.knots is not None):
+                margin = [each for each in term if each != spline]
+                is_given = all(f.values in given and f.name in self._levels for f in margin)
+                if frozenset(margin) in self._spanned or (margin and is_given):
+                    continue
+                names = ":".join(each.source.text for each in margin)
+                fix = f"add {names} as a term" if margin else "keep the intercept"
+                raise InputError(f"the fit of {spline.name} would depend on its outer knots; {fix}")
 
     def _names(self, factor: Factor, keeps_reference: bool) -> list[str]:
         if (levels := self._levels.get(factor.name)) is not None:

@@ -12,6 +12,8 @@ import numpy as np
 from p2pagent.arrays import Booleans, Floats, Integers
 from p2pagent.data.column_summary import are_codes
 
+MOST_TOLD_CODES = 3  # whose counts follow from the rows' count, mean and deviation
+
 
 def is_small(counts: Integers, least: int) -> Booleans:
     return np.asarray((counts > 0) & (counts < least))
@@ -58,14 +60,19 @@ def gives_rows_away(ordered: Floats, least: int) -> bool:
 
     They do if all other rows have one value, and they tell the counts of up to three codes.
     """
-    if len(np.unique(ordered[:: len(ordered) // 100 + 1])) > least + 3:  # That is quick to see.
-        return False
+    if len(np.unique(ordered[:: len(ordered) // 100 + 1])) > least + MOST_TOLD_CODES:
+        return False  # That is quick to see.
     distinct, counts = value_counts(ordered)
-    if len(ordered) < least or len(counts) < 2:
-        return 0 < len(ordered) < least
-    if len(counts) <= 3 and are_codes(distinct, len(ordered)):
+    return counts_give_rows_away(counts, least, is_coded=are_codes(distinct, len(ordered)))
+
+
+def counts_give_rows_away(counts: Integers, least: int, *, is_coded: bool) -> bool:
+    """The same, from the count of each different value."""
+    if (rows := int(counts.sum())) < least or len(counts) < 2:
+        return 0 < rows < least
+    if len(counts) <= MOST_TOLD_CODES and is_coded:
         return bool(counts.min() < least)
-    return bool(counts.max() > 1 and len(ordered) - counts.max() < least)
+    return bool(counts.max() > 1 and rows - counts.max() < least)
 
 
 def hidden_groups(groups: Sequence[Floats], least: int, hidden: Booleans) -> Booleans:

@@ -110,7 +110,7 @@ class SiteSummary(Shared):
     dropped: _Count = 0
     groups: dict[str, _Count] = {}
     variables: list[VariableSummary] = []
-    tested: dict[str, bool] = {}  # whether enough rows have each text that the subset names
+    tested: dict[str, bool] = {}  # for each comparison with a text: whether enough rows have it
 
 
 def agreed_levels(offers: Sequence[Sequence[Level]]) -> list[Label]:

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 
 from p2pagent.comm.interface import COMPLETE
 from p2pagent.config import Network
-from p2pagent.config.checks import listed
 from p2pagent.monitoring.screen import size
 from p2pagent.monitoring.text_table import aligned, printable
 from p2pagent.reports.summary import WORST_FIRST, Summary, summarize
@@ -61,21 +60,7 @@ class StudySummary:
         for name, results in self._study.items():
             for doubt in (d for each in results.values() if each.study for d in each.study.doubts):
                 found.setdefault(doubt, {})[name] = None
-        yield from self._changed_tables()
         yield from (f"{doubt} ({', '.join(names)})" for doubt, names in found.items())
-
-    def _changed_tables(self) -> Iterator[str]:
-        """A folder may keep analyses that the network file no longer has."""
-        seen: dict[str, dict[str, dict[str, None]]] = {}
-        for name, results in self._study.items():
-            for site, table in (
-                t for r in results.values() if r.study for t in r.study.tables.items()
-            ):
-                seen.setdefault(site, {}).setdefault(table, {})[name] = None
-        for site, tables in seen.items():
-            if len(tables) > 1:
-                groups = " than for ".join(listed(names) for names in tables.values())
-                yield f"{site} had another table for {groups}; run the older ones again"
 
 
 def _cells(summary: Summary) -> list[str]:

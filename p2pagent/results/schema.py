@@ -150,7 +150,6 @@ class StudyRecord(Record):
     analysis: str
     position: int
     inputs: str  # a hash of its settings and of this agent's table
-    tables: dict[str, str] = {}  # a hash of each site's
     derive: dict[str, str] = {}  # this agent's
     subset: str | None = None
     l2: float = 0.0

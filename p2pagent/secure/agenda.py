@@ -28,7 +28,6 @@ from p2pagent.secure.newton import train
 from p2pagent.secure.sums import AnalysisError, Entropy, SecureSums
 from p2pagent.study.agenda import Agenda, Participant, with_design
 from p2pagent.study.agreement import Agreement, Offer, formula_of
-from p2pagent.study.ledger import Holdings
 from p2pagent.study.scored_rows import ScoredRows
 from p2pagent.study.site import NO_ROWS, SiteDescription, SiteModel
 
@@ -67,10 +66,6 @@ class SecureAgenda(Agenda):
         super().__init__(participant)
         self._masks = Masks(self._name, secret, public) if self._table else None
         self._entropy = entropy
-
-    def _holdings(self) -> Holdings:
-        """Without the hash of the table, which could confirm a guess."""
-        return self.ledger.census()
 
     async def _analyze(self, comm: Communicator, analysis: Analysis, run: str) -> bool:
         if lost := sorted({*self._network.sites} - {*comm.tree.sites}):

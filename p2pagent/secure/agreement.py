@@ -83,7 +83,7 @@ def common_doubts(items: Sequence[Item], idle: int) -> Iterator[str]:
     for text, is_found in of_kind(items, "tested"):
         if not is_found:
             where = "some site" if ("tested", text, True) in items else "every site"
-            yield f"the subset names {text}, which is rare or spelled otherwise at {where}"
+            yield f"{text}, which is rare or spelled otherwise at {where}"
     if idle:
         yield f"{idle} of the sites add no rows, by the subset or for gaps"
 

@@ -15,7 +15,7 @@ from p2pagent.config.analyses import Analysis
 from p2pagent.config.names import name_key
 from p2pagent.data.coding import SITE
 from p2pagent.data.labels import positions_of
-from p2pagent.data.small_cells import hidden_rows, is_small
+from p2pagent.data.small_cells import hidden_rows
 from p2pagent.data.source import quoted
 from p2pagent.data.summaries import USUAL_MIN_COUNT, SiteSummary, agreed_levels
 from p2pagent.data.variables import Column as Values
@@ -34,6 +34,7 @@ from p2pagent.secure.agreement import (
     pool_items,
 )
 from p2pagent.secure.fixed_point import COUNTS
+from p2pagent.secure.small_cells import give_rows_away
 from p2pagent.secure.statistics import Column, pooled_columns, quantiles
 from p2pagent.secure.sums import SecureSums
 from p2pagent.secure.union import Item
@@ -81,12 +82,12 @@ class _OwnRows:
         return np.bincount(places * self._width + self._groups, minlength=size * self._width)
 
     def values(self, name: str) -> list[Floats]:
-        """Sorted: all, and those of each named group."""
+        """Sorted: all, and those of each group."""
         if (column := self._column(name)) is None or self._site is None:
-            return [np.zeros(0)] * self._width
+            return [np.zeros(0)] * (1 + self._width)
         # A site with too few rows has not told of its text.
         column = as_numbers(column, self._site.rows.decimal)
-        parts = column, *(column[self._groups == at] for at in range(self._width - 1))
+        parts = column, *(column[self._groups == at] for at in range(self._width))
         return [np.sort(part[~np.isnan(part)]) for part in parts]
 
 
@@ -197,29 +198,32 @@ def _hidden_groups(variable: _Variable, least: int) -> Booleans:
 async def _add_figures(
     sums: SecureSums, variables: Sequence[_Variable], own: _OwnRows, least: int
 ) -> None:
-    """No sum is asked of a cell that would be suppressed."""
-    cells, values = list[tuple[_Variable, int]](), list[Floats]()
+    """The groups that are not shown count as one more cell, as subtraction gives their figures."""
+    cells, values = list[tuple[_Variable, int | None]](), list[Floats]()
     for variable in variables:
-        filled, parts = variable.counts[:-1].sum(axis=0), own.values(variable.name)
-        is_shown = [filled.sum() >= least, *((filled > 0) & ~_hidden_groups(variable, least))[:-1]]
-        cells += [(variable, at) for at, shown in enumerate(is_shown) if shown]
-        values += itertools.compress(parts, is_shown)
+        filled, (whole, *parts) = variable.counts[:-1].sum(axis=0), own.values(variable.name)
+        if filled.sum() < least:
+            continue
+        is_shown = (filled > 0) & ~_hidden_groups(variable, least)
+        is_shown[-1] = False
+        cells += [(variable, 0), *((variable, int(at) + 1) for at in np.flatnonzero(is_shown))]
+        values += [whole, *itertools.compress(parts, is_shown)]
+        if is_shown.any() and filled[~is_shown].any():
+            cells.append((variable, None))
+            values.append(np.sort(np.concatenate([*itertools.compress(parts, ~is_shown)])))
     columns = await pooled_columns(sums, len(cells), lambda: list(map(Column.of, values)))
-    pairs = list(zip(cells, columns, strict=True))
-    secret = {variable.name for (variable, _), each in pairs if _tells_a_small_count(each, least)}
-    shares = [[0.25, 0.5, 0.75] * (each.rows >= 3 * least) for each in columns]
+    are_telling = await give_rows_away(sums, columns, values, least)
+    secret = {variable.name for variable, _ in itertools.compress(cells, are_telling)}
+    are_told = [at is not None and variable.name not in secret for variable, at in cells]
+    shares = [
+        [0.25, 0.5, 0.75] * (is_told and column.rows >= 3 * least)
+        for is_told, column in zip(are_told, columns, strict=True)
+    ]
     found = await quantiles(sums, columns, shares, values, least)
-    for ((variable, at), column), quartiles in zip(pairs, found, strict=True):
-        if variable.name not in secret:
+    for (variable, at), column, quartiles in zip(cells, columns, found, strict=True):
+        if at is not None and variable.name not in secret:
             figures = column.mean, column.sample_deviation, *quartiles
             variable.figures[at] = dict(zip(FIGURES, figures, strict=False))
-
-
-def _tells_a_small_count(column: Column, least: int) -> bool:
-    """As the mean of a column of 0 and 1 does."""
-    share, ones = column.mean, round(column.mean * column.rows)
-    is_binary = abs(share * (1 - share) - column.deviation**2) < 1e-12
-    return is_binary and bool(is_small(np.array([ones, column.rows - ones]), least).any())
 
 
 def _rows(variable: _Variable, groups: Sequence[Label], least: int) -> Iterator[DescriptionRow]:

@@ -152,9 +152,7 @@ class Agenda:
             for name in validated
             if name in held.finished and has_optimum(results[name]) and name not in self._fitted
         ]
-        tables = {self._name: self._table.digest[:8]} if self._table else {}
-        keys = {"finished": held.finished | folds, "forgotten": forgotten, "tables": tables}
-        return held.model_copy(update=keys)
+        return held.model_copy(update={"finished": held.finished | folds, "forgotten": forgotten})
 
     def _stamped(self, census: Holdings) -> Holdings:
         """At the root. A model that is yet to be validated is fitted again if need be."""

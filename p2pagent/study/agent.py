@@ -29,6 +29,7 @@ class StudyAgent(JobSequence):
 
     def begin(self, *, fresh: bool) -> None:
         """Call it first. Until then, nothing stored has changed."""
+        self._storage.begin()
         self._ledger.begin(fresh=fresh)
         if self._ledger.is_complete and isinstance(self.job, Meeting):
             self.job.expect_neighbors()

@@ -9,8 +9,10 @@ from p2pagent.config import Label, Network
 from p2pagent.config.analyses import Analysis
 from p2pagent.config.checks import listed
 from p2pagent.config.data_settings import Design
+from p2pagent.config.expressions import Expression
 from p2pagent.config.formula import Factor, Formula
 from p2pagent.config.names import name_key
+from p2pagent.data.coding import SITE
 from p2pagent.data.compatibility import find_mismatch
 from p2pagent.data.frame import as_text
 from p2pagent.data.labels import UNLISTED, positions_of
@@ -55,8 +57,12 @@ class Agreement(Shared):
 
     def checked(self, analysis: Analysis) -> "Agreement":
         """With a doubt for each category that has no term. Raises InputError."""
-        if not self.matrix(analysis).features:
+        if not (matrix := self.matrix(analysis)).features:
             raise InputError("the model has no column that can vary; add one")
+        network = analysis.network
+        has_site = network.model.is_survival or network.data.site_effect
+        by_site = [Expression.column(SITE)] if has_site else []
+        matrix.check_splines([*formula_of(analysis, self.columns).strata, *by_site])
         lone = (name for name, levels in self.levels.items() if len(levels) == 1)
         doubts = [f"{quoted(name)} has one level, and so no term" for name in lone]
         return self.model_copy(update={"doubts": self.doubts + doubts})
@@ -240,7 +246,7 @@ def knot_shares(factor: Factor) -> list[float]:
 def spline_knots(
     factor: Factor, quantiles: Sequence[float], mean: float, spread: float
 ) -> list[float]:
-    """The two outer knots change the basis, but not the fitted curve."""
+    """The two outer knots change the basis. They leave the curve, if it passes `check_splines`."""
     low, *found, high = quantiles
     inner = factor.knots if isinstance(factor.knots, tuple) else sorted({*found})
     first, last = (inner[0], inner[-1]) if inner else (mean, mean)

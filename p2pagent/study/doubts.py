@@ -29,14 +29,18 @@ def by_variable(sites: Sites) -> dict[str, dict[str, VariableSummary]]:
 def doubts_about(sites: Sites, *, is_model: bool) -> Iterator[str]:
     for text in dict.fromkeys(text for each in sites.values() for text in each.tested):
         if not any(each.tested.get(text) for each in sites.values()):
-            yield f"the subset names {text}, which no site has in enough rows; check its spelling"
+            yield f"{text}, which no site has in enough rows; check its spelling"
         elif lacking := [site for site, each in sites.items() if each.tested.get(text) is False]:
-            where = listed(lacking)
-            yield f"the subset names {text}, which is rare or spelled otherwise at {where}"
+            yield f"{text}, which is rare or spelled otherwise at {listed(lacking)}"
     for site, each in sites.items():
         if each.rows == 0:
             why = f"{each.dropped:,} have gaps" if each.dropped else "none is in the subset"
             yield f"{site} adds no rows, as {why}"
+        elif each.rows is None and is_model:
+            yield (
+                f"{site} has too few rows for the counts and scores, but the model has them, and "
+                "can give them away; with --min-count, a site refuses such a model"
+            )
         elif each.rows and each.dropped > each.rows:
             yield f"{site} drops {each.dropped:,} of its {each.dropped + each.rows:,} rows for gaps"
     described = [site for site, each in sites.items() if each.rows is not None and not is_model]

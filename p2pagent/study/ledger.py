@@ -27,7 +27,6 @@ class Holdings(Shared):
     without_totals: list[str] = []
     given_up: list[str] = []  # Training has been cut short too often.
     forgotten: list[str] = []  # An agent has restarted, and cannot validate these any more.
-    tables: dict[str, str] = {}  # a short hash of each site's
     meeting: str = ""  # from the root: an id that no other census has had
 
     def join(self, other: "Holdings") -> "Holdings":
@@ -36,7 +35,6 @@ class Holdings(Shared):
             without_totals=sorted({*self.without_totals, *other.without_totals}),
             given_up=sorted({*self.given_up, *other.given_up}),
             forgotten=sorted({*self.forgotten, *other.forgotten}),
-            tables=self.tables | other.tables,
         )
 
 
@@ -61,7 +59,6 @@ class Ledger:
         self.results: dict[str, Result] = {}  # as the network has them, stored or not
         self._stored: dict[str, Result] = {}
         self._own: set[str] = set()  # the results of this process
-        self._tables: dict[str, str] = {}
         self.attempts: Counter[str] = Counter()
         self.events: list[Event] = []
         self.current: str | None = None
@@ -110,7 +107,6 @@ class Ledger:
         )
 
     def keep_only(self, census: Holdings) -> None:
-        self._tables = census.tables
         for name in self.results.keys() - census.finished.keys():
             del self.results[name], self._stored[name]
             self._storage.clear(name)
@@ -146,7 +142,6 @@ class Ledger:
             analysis=name,
             position=list(self._analyses).index(name),
             inputs=self._inputs[name],
-            tables=self._tables,
             derive=network.agents[self._name].derive,
             subset=network.data.subset,
             l2=network.l2 if result.features else 0.0,

@@ -21,6 +21,7 @@ from p2pagent.data import MemoryBudget, Shard, Table, load_shard
 from p2pagent.data.coding import Coding
 from p2pagent.data.evaluation import evaluate, tested_levels
 from p2pagent.data.frame import TextColumn
+from p2pagent.data.labels import UNLISTED, positions_of
 from p2pagent.data.responses import (
     clusters_of,
     events_of,
@@ -105,12 +106,21 @@ class _SiteAnalysis:
         )
 
     def _tested(self) -> dict[str, bool]:
-        subset, rows = self._data.subset_expression, self.variables
+        formula = self._data.parsed_formula
+        expressions = [self._data.subset_expression, *(formula.expressions if formula else ())]
         return {
-            text: bool(np.nansum(self._condition(test, rows)) >= self._least)
-            for test, text in (tested_levels(subset) if subset else ())
-            if not rows.is_site(test.columns[0])
+            f"{column.text} is compared with {level.text}": self._has_level(column, level)
+            for expression in filter(None, expressions)
+            for column, level in tested_levels(expression)
         }
+
+    def _has_level(self, column: Expression, level: Expression) -> bool:
+        """In enough of all rows. `site` has the name of every site."""
+        if self.variables.is_site(column.text):
+            sites = self._analysis.network.sites
+            return UNLISTED not in positions_of([str(level.value)], sites, ".")
+        test = Expression("==", f"{column.text} == {level.text}", (column, level))
+        return bool(np.nansum(self._condition(test, self.variables)) >= self._least)
 
     def _described(
         self, name: str, values: Expression | None, rows: Variables, describer: Describer

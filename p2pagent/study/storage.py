@@ -13,6 +13,9 @@ class Storage:
     def __init__(self) -> None:
         self.results: dict[str, Result] = {}
 
+    def begin(self) -> None:
+        """Before anything else changes."""
+
     def clear(self, analysis: str) -> None:
         """Its result is out of date."""
         self.results.pop(analysis, None)

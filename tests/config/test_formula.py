@@ -155,6 +155,8 @@ def test_an_analysis_overrides_the_files_keys():
     ("own", "words"),
     [
         ({"it": {"formla": "y ~ x"}}, "analyses.it: unknown key 'formla'; did you mean 'formula'"),
+        ({"it": {"derive": {"x": "y"}}}, "unknown key 'derive'; move it under [agents.NAME]"),
+        ({"it": {"secure_aggregation": True}}, "move it to the first line"),
         ({"it": {}}, "it has no model"),
         ({"it": {"formula": "y ~ x +"}}, "analyses.it: formula: it cannot be read"),
         ({"it": {"formula": "y ~ x", "label": "y"}}, "replaces label"),

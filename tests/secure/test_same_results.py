@@ -66,7 +66,7 @@ def test_the_model_its_errors_totals_and_validation_are_the_same(model):
     ours, theirs = (summarize(None, {"hub": each}).total for each in (result, plain))
     for figure in ("rows_used", "rows_dropped", "gaps_filled", "train", "test"):
         assert (getattr(ours, figure) or 0) == pytest.approx(getattr(theirs, figure) or 0, rel=1e-5)
-    assert not {*SITES} & {*result.study.totals, *result.study.tables}
+    assert not {*SITES} & {*result.study.totals}
     if plain.study.validation:
         (ours,), (theirs, *_) = result.study.validation.rows, plain.study.validation.rows
         ours, theirs = dict(ours.figures), dict(theirs.figures)
@@ -150,6 +150,47 @@ def test_small_cells_of_the_network_are_suppressed():
     assert counts.count("suppressed") == 1
     assert "IV" not in result.model_dump_json(include={"study"})
     assert described(result)["rare", "", "", ""].mean == "suppressed"
+
+
+@pytest.mark.parametrize(
+    ("usual", "rare"),
+    [
+        ([0], [7.3]),
+        ([0], [40, 2.5, 1]),
+        ([1], [2]),
+        ([0, 1], [2, 2]),
+        ([0.5], [-0.25]),
+        ([0], [61]),
+    ],
+)
+def test_a_mean_that_tells_of_a_few_rows_is_suppressed(usual, rare):
+    tables = {s: t.assign(x=np.resize(usual, len(t)) * 1.0) for s, t in TABLES.items()}
+    tables["west"].loc[: len(rare) - 1, "x"] = rare
+    table = described(secure(tables, min_counts={"north": 4}, describe=["x", "grade"]))
+    assert table["x", "", "", ""].mean == table["x", "", "", ""].sd == "suppressed"
+    assert table["grade", "", "", ""].mean == pytest.approx(pooled(tables).grade.mean())
+
+
+def test_rare_rows_count_together_across_the_sites():
+    tables = {s: t.assign(x=(t.index == 0) * 7.3, same=2.5) for s, t in TABLES.items()}
+    table = described(secure(tables, describe=["x", "same"]))
+    assert table["x", "", "", ""].mean == pytest.approx(7.3 / 120)
+    assert table["same", "", "", ""].mean == 2.5
+
+
+def test_a_rare_row_of_the_hidden_groups_cannot_be_had_by_subtraction():
+    west = TABLES["west"].assign(x=lambda t: t.crp)
+    west.loc[:3, ["stage", "x"]] = [["IV", 0], ["IV", 0], ["V", 0], ["V", 7.3]]
+    tables = {site: table.assign(x=table.crp) for site, table in TABLES.items()} | {"west": west}
+    table = described(secure(tables, describe=["x", "age"], by="stage"))
+    assert table["x", "", "", ""].mean == "suppressed"
+    assert table["age", "", "", ""].mean == pytest.approx(pooled(tables).age.mean())
+
+
+def test_an_event_that_one_site_spells_otherwise_brings_a_doubt():
+    tables = TABLES | {"east": TABLES["west"].assign(relapse=lambda t: t.relapse.str[0])}
+    (doubt,) = secure(tables, formula="Surv(months, relapse == 'yes') ~ age").study.doubts
+    assert doubt.endswith("with 'yes', which is rare or spelled otherwise at some site")
 
 
 def test_a_site_effect_brings_a_warning():

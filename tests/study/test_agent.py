@@ -3,7 +3,6 @@
 import pytest
 
 from p2pagent.config import parse_network
-from p2pagent.reports.study_summary import StudySummary
 from p2pagent.simulation import Conditions, Crash
 from p2pagent.simulation.study import StudySimulation
 from p2pagent.study.agent import StudyAgent
@@ -177,15 +176,6 @@ def test_a_site_that_goes_after_the_fit_is_named():
     result = Watched(tables, analyses, outages=(Crash("west", gone_at),)).results["hub"]
     assert (result.status, result.exit_code) == ("partial", 3)
     assert "not validated at all sites: west" in result.reason
-
-
-def test_analyses_of_different_tables_are_told_apart():
-    older, newer = (
-        Watched().results["hub"],
-        Watched(TABLES | {"west": TABLES["west"][1:]}).results["hub"],
-    )
-    study = {"first": {"hub": older.analyses["first"]}, "second": {"hub": newer.analyses["second"]}}
-    assert "west had another table for first than for second" in StudySummary(None, study).text()
 
 
 def test_a_model_that_is_stopped_before_its_validation_is_not_complete():

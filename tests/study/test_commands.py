@@ -67,6 +67,16 @@ def test_each_analysis_has_a_folder_like_any_runs(cli, tmp_path):
     assert json.loads(cli("summary", "results", "--json"))["analyses"].keys() == ANALYSES.keys()
 
 
+@pytest.mark.parametrize("command", ["simulate", "run"])
+def test_an_analysis_that_the_file_no_longer_has_is_set_aside(cli, tmp_path, command):
+    cli(command, write(tmp_path, TABLES, analyses=ANALYSES))
+    before = (tmp_path / "results/relapse/hub/coefficients.csv").read_text()
+    cli(command, write(tmp_path, TABLES, analyses={"overview": ANALYSES["overview"]}))
+    assert json.loads(cli("summary", "results", "--json"))["analyses"].keys() == {"overview"}
+    assert (tmp_path / "results/relapse/hub/coefficients.aside-1.csv").read_text() == before
+    assert_equal(p2pagent.read_result("results/relapse/hub/result.aside-1.json"), FITTED)
+
+
 def test_a_formula_without_analyses_writes_where_any_model_does(cli, tmp_path):
     model = {"standard_errors": True}
     cli("simulate", write(tmp_path, TABLES, data={"formula": FORMULA}, model=model))

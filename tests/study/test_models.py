@@ -103,6 +103,13 @@ def test_a_spline_fits_the_curve_that_the_pooled_rows_give(tmp_path):
     )
 
 
+@pytest.mark.parametrize("terms", ["{}:smoker + smoker", "{} + stage - 1", "{}:crp + crp:stage"])
+def test_a_spline_beside_its_margin_fits_the_pooled_curve(terms):
+    formula = "cost ~ " + terms.format("bs(age, knots=[55])")
+    expected = fit(formula, ROWS).fittedvalues.values
+    assert load_estimator(model(formula)).predict(ROWS) == pytest.approx(expected, abs=1e-5)
+
+
 def test_the_spline_basis_is_scipys_also_beyond_its_knots():
     knots, x = [0, 1, 2.5, 4], np.linspace(-2, 6, 33)
     expected = BSpline.design_matrix(x, np.pad(knots, 3, mode="edge"), 3, extrapolate=True)
@@ -157,6 +164,8 @@ def changed(**columns):
         ("cost ~ age", changed(age=[50] * 119 + ["Bob"]), "numbers and some text", "row 120"),
         ("cost ~ stage", changed(stage=1), "text at north, west, but numbers at south", "derive"),
         ("cost ~ C(stage, ref='V')", TABLES, "no row has that level", "choose from 'I'"),
+        ("cost ~ bs(age, df=4):smoker", TABLES, "add smoker as a term", "outer knots"),
+        ("cost ~ bs(age, df=4) - 1", TABLES, "keep the intercept", "outer knots"),
         ("smoker ~ age", TABLES, "holds text where numbers are needed", "is not a number"),
     ],
 )
@@ -169,6 +178,11 @@ def test_a_failure_is_named_and_quotes_a_cell_only_at_its_own_site(
     assert (hub.status, hub.exit_code, hub.analyses["good"].status) == ("failed", 2, "converged")
     assert public in hub.analyses["bad"].reason and private in south.analyses["bad"].reason
     assert not any(cell in hub.model_dump_json() + hub.reason for cell in ("-7", "Bob", "P1-"))
+
+
+def test_a_level_without_its_quotes_is_not_blamed_on_the_table():
+    result = model("cost ~ age", subset="stage == III")
+    assert "no column 'III'; if it is a level, put it in quotes" in result.reason
 
 
 def test_a_response_of_amounts_is_not_sent_as_classes():
@@ -208,6 +222,23 @@ def test_a_site_refuses_what_is_below_its_minimum_count(formula, tables):
             "'IIII', which no site has",
         ),
         ({"formula": "cost ~ age + stage", "subset": "stage == 'I'"}, TABLES, "has one level"),
+        ({"formula": "cost ~ I(stage in ['I', 'IIl'])"}, TABLES, "'IIl', which no site has"),
+        ({"formula": "I(stage in ['I', 'IIl']) ~ age"}, TABLES, "'IIl', which no site has"),
+        (
+            {"formula": "cost ~ age", "subset": "site != 'wets'"},
+            TABLES,
+            "'wets', which no site has",
+        ),
+        (
+            {"formula": "cost ~ I(smoker == 'yes') + I(relapse == 'yes')"},
+            changed(smoker=["Y", "N"] * 60),
+            "smoker is compared with 'yes', which is rare or spelled otherwise at south",
+        ),
+        (
+            {"formula": "cost ~ age"},
+            TABLES | {"south": TABLES["south"][:1]},
+            "south has too few rows for the counts and scores, but the model has them",
+        ),
     ],
 )
 def test_a_model_has_the_doubts_about_its_columns(keys, tables, doubt):
@@ -240,8 +271,8 @@ def test_a_subset_that_one_site_spells_otherwise_is_named_under_the_table():
     tables["south"]["smoker"] = tables["south"].smoker.str[0]
     result = analysis(tables, formula="relapse ~ age", subset="smoker != 'yes' and site != 'west'")
     table = CoefficientTable(result)
-    assert "names 'yes', which is rare or spelled otherwise at south" in table.csv().decode()
-    assert "names 'west'" not in table.text()
+    assert "with 'yes', which is rare or spelled otherwise at south" in table.csv().decode()
+    assert "with 'west'" not in table.text()
     assert "A penalty shrinks the estimates" in table.text()
 
 

@@ -195,3 +195,8 @@ def test_init_writes_a_model_that_predicts_risk_scores(tmp_path, capsys):
 def test_what_a_cox_model_cannot_take_is_refused(keys, message):
     with pytest.raises(p2pagent.InputError, match=message):
         analysis(followed_up(), **keys)
+
+
+def test_the_strata_stand_in_for_a_splines_margin():
+    result = cox(followed_up(), "bs(age, df=3):smoker + strata(smoker) + bs(crp, df=3):site")
+    assert result.status == "converged"
