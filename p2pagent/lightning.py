@@ -21,6 +21,9 @@ class P2PLightningCallback(Callback, *_BASES):  # type: ignore[misc]
     """
 
     def on_train_start(self, trainer: Any, module: Any) -> None:
+        # A callback that averages the weights at the end must not overwrite the common ones.
+        last = [self, *trainer.checkpoint_callbacks]
+        trainer.callbacks = [*(each for each in trainer.callbacks if each not in last), *last]
         self._begin(module, trainer.optimizers)
 
     def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, *batch: Any) -> None:

@@ -72,6 +72,14 @@ class BreakingNet(ReluNet):
         return loss, gradient * (self.factor if is_broken else 1)
 
 
+class StillNet(ReluNet):
+    """The site with class 0 has no gradient."""
+
+    def loss_and_gradient(self, weights, rows, targets):
+        loss, gradient = super().loss_and_gradient(weights, rows, targets)
+        return loss, gradient * (0 not in targets)
+
+
 def blobs(count, seed):
     """Each class is three overlapping blobs, so that no line tells them apart."""
     centers = np.random.default_rng(0).standard_normal((3 * CLASSES, WIDTH)) * 0.8

@@ -17,6 +17,7 @@ _EARLY_CHANGES = 3
 _MOST_SWELLING, _MOST_NARROWING = 10, 10  # since those: of the model, and of a change's breadth
 _RESOLVED = 1e-4  # of the model's length; float32 rounds much of a shorter change away
 _SMOOTHING = 1 / 8
+_BEYOND_NOISE = 0.5  # of a change's square; the mean of noise has a quarter at most
 
 
 class Extent(NamedTuple):
@@ -89,27 +90,45 @@ class ForgettingMeter:
 
     The running mean of its changes points to what its rows ask for. It is only noise if the sites
     hold rows of one kind, and then the model does not move against it.
+
+    Early in a run, a part of that mean is what all sites ask for. The model goes on that way, which
+    would hide what it forgets. So a site that has finished leaves that part out, as far as the rest
+    is more than noise.
     """
 
     def __init__(self) -> None:
         self._mean: Floats | float = 0.0
         self._weights: Floats | float = 0.0
+        self._common: Floats | float = 0.0  # the running mean of the model's moves
         self._squares, self._farthest, self._count = 0.0, 0.0, 0
         self._sample = slice(0)
 
     def observe(self, change: Floats, weights: Singles, sample: slice) -> None:
         """`change` is that of the sample, which is another once more tensors train."""
         if sample != self._sample:
-            self._sample, self._mean, self._count = sample, 0.0, 0
+            self._sample, self._mean, self._common, self._count = sample, 0.0, 0.0, 0
         self._count += 1
         smoothing = max(1 / self._count, _SMOOTHING)
         self._mean = self._mean + smoothing * (change - self._mean)
         self._squares += smoothing * (float(change @ change) - self._squares)
-        self._weights, self._farthest = weights[sample].astype(np.float64), 0.0
+        earlier, self._weights, self._farthest = self._weights, weights[sample].astype(float), 0.0
+        if self._count > 1:
+            self._common = self._common + smoothing * (self._weights - earlier - self._common)
 
-    def measure(self, weights: Singles) -> float:
+    def measure(self, weights: Singles, *, has_finished: bool) -> float:
         """The farthest so far, in changes of this site."""
-        back = self._weights - weights[self._sample]
-        against = float(np.sum(self._mean * back)) / (self._squares or 1)
+        wanted = self._own_mean() if has_finished else self._mean
+        back = self._weights - weights[self._sample].astype(np.float64)
+        against = _dot(wanted, back) / (self._squares or 1)
         self._farthest = min(max(self._farthest, against), 1e6)
         return self._farthest
+
+    def _own_mean(self) -> Floats | float:
+        mean, common = self._mean, self._common
+        shared = max(_dot(mean, common), 0.0) / (_dot(common, common) or 1) * common
+        own_share = _dot(mean - shared, mean - shared) / (self._squares or 1)
+        return mean - min(own_share / _BEYOND_NOISE, 1.0) * shared
+
+
+def _dot(a: Floats | float, b: Floats | float) -> float:
+    return float(np.sum(a * b))

@@ -123,7 +123,9 @@ def summarize(
     if longest := round(max((result.waited_seconds for result in present), default=0.0), 1):
         notes.append(f"A site's steps waited up to {longest:,} s in all for the network's sums.")
     if points := next(filter(None, (r.curves.get(NETWORK_VALIDATION) for r in present)), None):
-        notes.append(f"The last validation, as the sites' weighted mean: {points[-1][1]:.4g}.")
+        notes.append(
+            f"Mean of the sites' last validation, or with patience their best: {points[-1][1]:.4g}."
+        )
     if relays:
         notes.append(f"Relays, which have no rows to score: {listed(relays)}.")
     totals = site_totals(present)

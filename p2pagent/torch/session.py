@@ -119,7 +119,7 @@ class TorchSession(Session):
         elif self._agent.model is not None:
             text = (
                 "the model keeps the weights that were loaded after its last step, which are this "
-                f"site's own; the common model is in {self._out / self.name / MODEL_FILE}, and "
-                "`patience` ends all sites on the best one"
+                f"site's own; the common model is in {self._out / self.name / MODEL_FILE}. To "
+                "end all sites on the best one, use `patience` in place of that loading"
             )
             self._report(Event("loaded", text, warning=True))

@@ -85,9 +85,14 @@ def with_lightning(model):
         def configure_optimizers(self):
             return torch.optim.Adam(self.parameters(), 0.02)
 
+    class Averaging(lightning.Callback):
+        def on_train_end(self, trainer, module):
+            model[0].bias.data.mul_(0.999)
+
     callback = P2PLightningCallback(**OPTIONS)
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    trainer = lightning.Trainer(accelerator="cpu", max_steps=STEPS, callbacks=[callback], **quiet)
+    callbacks = [callback, Averaging()]
+    trainer = lightning.Trainer(accelerator="cpu", max_steps=STEPS, callbacks=callbacks, **quiet)
     trainer.fit(Module(), torch.utils.data.DataLoader(ROWS, 32))
     return callback.result
 

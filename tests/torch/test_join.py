@@ -131,6 +131,7 @@ def test_no_step_waits_for_a_neighbors_loop(network, tmp_path):
         with join(models[k], optimizer, network=network, name=NAMES[k], out=tmp_path) as agent:
             while k == 1 and len(done) < 2:
                 time.sleep(0.01)
+            models[k].last.bias.grad = torch.full((2,), 0.1)
             for _ in range(300):
                 optimizer.step()
             done.append(k)

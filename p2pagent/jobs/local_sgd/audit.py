@@ -48,11 +48,14 @@ class Audit(NamedTuple):
     apart: int = 0  # with too few sums
     left_out: int = 0  # with hardly a step in the model
     idle: int = 0  # with no step at all
+    still: int = 0  # whose steps changed nothing
 
     @classmethod
-    def of(cls, digest: bytes, steps: int, record: SiteRecord, bit: int) -> "Audit":
+    def of(
+        cls, digest: bytes, steps: int, record: SiteRecord, bit: int, *, is_still: bool
+    ) -> "Audit":
         is_left_out = record.used < _LEAST_USED * steps
-        faults = record.has_diverged, record.had_few_sums, is_left_out, not steps
+        faults = record.has_diverged, record.had_few_sums, is_left_out, not steps, is_still
         return cls(digest, steps, record.used, *(bit * each for each in faults))
 
     def write(self, writer: Writer) -> Writer:
@@ -104,6 +107,7 @@ def audited(network: Network, termination: Termination) -> Outcome:
     fault = _fault(network, audit._replace(apart=0) if is_alone else audit)
     if missing:
         reason = f"the sites hold one model, but {listed(missing)} did not finish with them"
+        reason = f"it ended alone, without {listed(missing)}" if is_alone else reason
         reason += f"; {fault}" if fault else ""
         return Outcome("partial", reason, 3, missing, None, digest)
     if fault:
@@ -126,6 +130,11 @@ def _fault(network: Network, audit: Audit) -> str | None:
 
     if not audit.steps:
         return "no site took a step; join the optimizer that trains the model"
+    if audit.still:
+        return (
+            f"the steps of {named(audit.still)} changed no weight; check the learning rate, and "
+            "that the loop calls backward(), and start again with --fresh"
+        )
     if audit.diverged:
         return (
             f"training diverged at {named(audit.diverged)}: the weights swing, or most no longer "

@@ -179,7 +179,9 @@ class LocalSgdJob:
 
     def _own_audit(self) -> Audit:
         digest, site = self._model.digest, self._site
-        return Audit.of(digest, site.hook.steps, site.record, self._bit) if site else Audit(digest)
+        if site is None:
+            return Audit(digest)
+        return Audit.of(digest, site.hook.steps, site.record, self._bit, is_still=site.is_still)
 
     @property
     def _model(self) -> CommonModel:

@@ -22,6 +22,7 @@ from p2pagent.limits import LARGEST
 _MOST_GROWTH = 10  # of a step's or a sum's time over the usual one; more is a pause
 _SMOOTHING = 1 / 8
 _STALE = 0.25  # of the model's steps; older buffers no longer suit the weights
+_ROUNDING = 2.0**-22  # of the weights' length, by which a move may leave a loop's copy off
 _JITTER_SECONDS = 0.05  # for which a busy machine may not run a thread
 
 
@@ -38,7 +39,12 @@ class Site:
         self._stepped_at = -math.inf  # the common model's steps, with this site's last ones
         self._step_seconds, self._sum_seconds, self._wire_seconds = 0.0, 0.0, LARGEST
         self._updates = self._steps_under_way = 0
-        self._has_strayed = False
+        self._has_strayed = self._has_moved = False
+
+    @property
+    def is_still(self) -> bool:
+        """Whether its loop has taken steps, and none of them has changed a weight."""
+        return self._updates > 0 and not self._has_moved
 
     @property
     def is_ready(self) -> bool:
@@ -98,7 +104,8 @@ class Site:
                 totals.moments = np.multiply(moments, share, out=moments)
                 report = report._replace(moments_share=share)
         else:
-            report = report._replace(forgetting=share * self._forgetting.measure(model.weights))
+            forgetting = self._forgetting.measure(model.weights, has_finished=self._is_finished)
+            report = report._replace(forgetting=share * forgetting)
         is_recent = self._steps_under_way or self._stepped_at >= (1 - _STALE) * model.steps
         if plan.wants_buffers and is_recent and self._buffers is not None and len(self._buffers):
             totals.buffers = share * (self._buffers - model.buffers)
@@ -141,6 +148,8 @@ class Site:
         kept = self._guard.kept_share(update, extent, model.weights, self.hook.steps)
         self.change_length = extent.length
         self._has_strayed |= kept < 1
+        if not self._has_moved:
+            self._has_moved = extent.length > _ROUNDING * math.sqrt(model.weights @ model.weights)
         if self._guard.has_diverged != had_diverged:  # Otherwise a checkpoint's verdict stands.
             self.record = self.record._replace(has_diverged=not had_diverged)
         if plan.moves:

@@ -152,6 +152,22 @@ def test_the_classes_of_sites_that_finish_early_are_not_forgotten(seed):
     assert min(result.train.value for result in results.values()) > 0.6
 
 
+def test_a_site_that_finishes_while_all_still_pull_one_way_is_not_forgotten():
+    keys = {"agents": {"a2": {"steps": 30}}, "training": {"optimizer": "adam", "step_size": 0.01}}
+    together, outlasted = (
+        neural(graphs.path(3), skewed=True, steps=steps, **keys).run(speed_spread=1)["a2"]
+        for steps in (30, 200)
+    )
+    assert outlasted.train.value > together.train.value / 2
+    assert "for about as long" in outlasted.reason
+
+
+def test_a_site_whose_steps_change_nothing_is_named():
+    results = neural(skewed=True, steps=60, net="StillNet").run()
+    one_model(results, "limit")
+    assert "the steps of a0 changed no weight" in results["a1"].reason
+
+
 @slow
 def test_sites_may_take_different_numbers_of_steps():
     results = neural(agents={"a0": {"steps": 1}, "a2": {"steps": 150}}).run()
@@ -240,6 +256,11 @@ def test_a_killed_site_goes_on_from_the_steps_of_its_checkpoint():
         for keeps in (True, False)
     )
     assert kept.seconds < 0.5 * lost.seconds
+
+
+def test_a_site_that_is_cut_off_for_good_says_that_it_ended_alone():
+    results = neural(graphs.path(3), steps=100).run(outages=(Crash("a1", 0.05),))
+    assert results["a0"].reason.startswith("it ended alone, without a1, a2")
 
 
 def test_a_lost_site_gives_a_partial_model():
