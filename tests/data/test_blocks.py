@@ -181,7 +181,7 @@ def either_parser(request, monkeypatch):
 
 @pytest.mark.usefixtures("small_blocks", "either_parser")
 @pytest.mark.parametrize(
-    "seeds", [range(300), pytest.param(range(300, 2000), marks=pytest.mark.slow)]
+    "seeds", [range(100), pytest.param(range(100, 2000), marks=pytest.mark.slow)]
 )
 def test_messy_text_reads_alike_by_blocks_and_by_rows(tmp_path, caplog, seeds):
     read = sum(
@@ -191,7 +191,7 @@ def test_messy_text_reads_alike_by_blocks_and_by_rows(tmp_path, caplog, seeds):
     assert 0.3 < read / len(seeds) < 0.8
 
 
-@pytest.mark.parametrize("seeds", [range(3), pytest.param(range(3, 40), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(1), pytest.param(range(1, 40), marks=pytest.mark.slow)])
 def test_messy_parquet_reads_alike_by_blocks_and_by_rows(tmp_path, caplog, seeds):
     for seed in seeds:
         assert_paths_agree(*draw_parquet(random.Random(seed), tmp_path / "t"), caplog, seed)

@@ -10,6 +10,8 @@ from p2pagent.deploy import agent_states as states
 from p2pagent.deploy import wait
 from tests.runtime.sites import Sites, until
 
+pytestmark = pytest.mark.slow
+
 WAITS = "print('waits', flush=True); input()"
 
 

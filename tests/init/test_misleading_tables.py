@@ -18,6 +18,8 @@ import p2pagent
 from p2pagent.cli import main
 from p2pagent.config import load_network
 
+pytestmark = pytest.mark.slow
+
 ROWS = 160
 SEXES, SWAPPED = {1: "female", 2: "male"}, {1: "male", 2: "female"}
 

@@ -189,13 +189,13 @@ def test_a_model_that_is_stopped_before_its_validation_is_not_complete():
     assert (again.status, again.study.validation.rows[0].rows) == ("converged", 360)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_study_outlasts_faults(seed):
     run_trial(seed)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", [8, 50])
+@pytest.mark.parametrize("first", [2, 47])
 def test_many_more_studies(first):
-    for seed in range(first, first + 42):
+    for seed in range(first, first + 45):
         run_trial(seed)

@@ -269,6 +269,7 @@ def test_a_lost_site_gives_a_partial_model():
     assert {(r.exit_code, *r.missing) for r in results.values()} == {(3, "a1")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", ["nan", "inf", "1e9", "-1e4"])
 def test_a_site_that_breaks_down_fails_alone(factor):
     results = neural(skewed=True, net="BreakingNet", options={"factor": factor}).run()
