@@ -39,7 +39,7 @@ class LocalSgdAgent(Agent):
         self._schedule = LocalSgdSchedule(
             self._network, self.name, self._neighborhood, layout, self._loop, saved
         )
-        self._job = LocalSgdJob(self._network, self.name, self._schedule)
+        self._job = LocalSgdJob(self._network, self.name, self._schedule, lambda: self.cutoff)
         return Method(self._schedule, self._job, interim=self._job.interim)
 
     def _stepped_loop(self, task: SiteTask, layout: Layout) -> Loop:

@@ -71,7 +71,7 @@ class Snapshot:
     def _of_local_sgd(cls, arrays: Mapping[str, NDArray[Any]], iteration: int) -> "Snapshot":
         weights = np.asarray(arrays["weights"], np.float32).ravel()
         average = np.asarray(arrays.get("average", weights), np.float32).ravel()
-        counts = tuple(map(int, _checked(arrays["counts"], (5,)))) if "counts" in arrays else ()
+        counts = tuple(map(int, _checked(arrays["counts"], (6,)))) if "counts" in arrays else ()
         if min(iteration, *counts, 0) < 0 or not all(
             np.isfinite(w).all() for w in (weights, average)
         ):

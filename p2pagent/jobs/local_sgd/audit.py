@@ -29,6 +29,7 @@ class SiteRecord(NamedTuple):
     used: int = 0  # the steps that went into the common model
     squares: int = 0  # the sum, over the sums, of those steps squared
     has_diverged: bool = False
+    has_moved: bool = False  # A step has changed a weight.
 
     def after(self, steps: int) -> "SiteRecord":
         return self._replace(used=self.used + steps, squares=self.squares + steps**2)
@@ -51,9 +52,8 @@ class Audit(NamedTuple):
     still: int = 0  # whose steps changed nothing
 
     @classmethod
-    def of(
-        cls, digest: bytes, steps: int, record: SiteRecord, bit: int, *, is_still: bool
-    ) -> "Audit":
+    def of(cls, digest: bytes, steps: int, record: SiteRecord, bit: int) -> "Audit":
+        is_still = record.used > 0 and not record.has_moved
         is_left_out = record.used < _LEAST_USED * steps
         faults = record.has_diverged, record.had_few_sums, is_left_out, not steps, is_still
         return cls(digest, steps, record.used, *(bit * each for each in faults))

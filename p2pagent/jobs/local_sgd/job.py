@@ -60,7 +60,10 @@ class LocalSgdJob:
 
     threshold, pauses_training = 0.0, False
 
-    def __init__(self, network: Network, name: str, schedule: LocalSgdSchedule) -> None:
+    def __init__(
+        self, network: Network, name: str, schedule: LocalSgdSchedule, cutoff: Callable[[], float]
+    ) -> None:
+        self._cutoff = cutoff  # the time of `training.max_seconds`
         self._network, self._bit = network, 1 << network.graph.index[name]
         self._schedule, self._site, self._catalog = schedule, schedule.site, schedule.catalog
         self._census = Census(Roles())
@@ -88,11 +91,16 @@ class LocalSgdJob:
             self.termination = Termination(*agreed, findings=findings, digest=audit.digest)
 
     async def interim(self, comm: Communicator) -> None:
-        """Only a majority goes on, so that two parts never do. A run begins only with all."""
+        """Only a majority goes on, so that two parts never do. A run begins only with all.
+
+        Sites reach their time limits moments apart. The last would use those moments to forget
+        the first, so none goes on whose limit comes before the wait for an absent one is over.
+        """
         if 2 * len(comm.tree.sites) <= len(self._network.sites):
             return
-        begun = await comm.all_reduce(Agents(self._network.graph), self._bit * self._has_begun)
-        if begun:
+        has_time = comm.now + self._network.links.timeout_seconds < self._cutoff()
+        own = self._bit * (self._has_begun and has_time)
+        if await comm.all_reduce(Agents(self._network.graph), own):
             await self._train(comm)
 
     async def _train(self, comm: Communicator) -> None:
@@ -179,9 +187,7 @@ class LocalSgdJob:
 
     def _own_audit(self) -> Audit:
         digest, site = self._model.digest, self._site
-        if site is None:
-            return Audit(digest)
-        return Audit.of(digest, site.hook.steps, site.record, self._bit, is_still=site.is_still)
+        return Audit.of(digest, site.hook.steps, site.record, self._bit) if site else Audit(digest)
 
     @property
     def _model(self) -> CommonModel:

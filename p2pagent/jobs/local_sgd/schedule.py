@@ -49,9 +49,11 @@ class LocalSgdSchedule:
         best = saved.best and Best(State.of(layout, saved.best[0]), *saved.best[1:])
         sizes = {len(saved.weights), len(average) + len(buffers), *map(len, (saved.best or ())[:1])}
         if sizes == {layout.size}:
-            steps, averaged, used, squares, diverged = saved.counts or (own_steps,) * 3 + (0, 0)
+            counts = saved.counts or (own_steps, own_steps, own_steps, 0, False, own_steps > 0)
+            steps, averaged, used, squares, diverged, moved = counts
             self.common = CommonModel(layout, weights, average, buffers, steps, averaged, best)
-            site.hook.steps, site.record = own_steps, SiteRecord(used, squares, bool(diverged))
+            site.hook.steps = own_steps
+            site.record = SiteRecord(used, squares, bool(diverged), bool(moved))
 
     def snapshot(self) -> Snapshot:
         model, site = self.common, self.site

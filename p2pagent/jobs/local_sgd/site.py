@@ -39,12 +39,7 @@ class Site:
         self._stepped_at = -math.inf  # the common model's steps, with this site's last ones
         self._step_seconds, self._sum_seconds, self._wire_seconds = 0.0, 0.0, LARGEST
         self._updates = self._steps_under_way = 0
-        self._has_strayed = self._has_moved = False
-
-    @property
-    def is_still(self) -> bool:
-        """Whether its loop has taken steps, and none of them has changed a weight."""
-        return self._updates > 0 and not self._has_moved
+        self._has_strayed = False
 
     @property
     def is_ready(self) -> bool:
@@ -148,8 +143,9 @@ class Site:
         kept = self._guard.kept_share(update, extent, model.weights, self.hook.steps)
         self.change_length = extent.length
         self._has_strayed |= kept < 1
-        if not self._has_moved:
-            self._has_moved = extent.length > _ROUNDING * math.sqrt(model.weights @ model.weights)
+        if not self.record.has_moved:
+            rounding = _ROUNDING * math.sqrt(model.weights @ model.weights)
+            self.record = self.record._replace(has_moved=extent.length > rounding)
         if self._guard.has_diverged != had_diverged:  # Otherwise a checkpoint's verdict stands.
             self.record = self.record._replace(has_diverged=not had_diverged)
         if plan.moves:

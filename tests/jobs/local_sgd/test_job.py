@@ -241,6 +241,13 @@ def test_max_seconds_gives_the_latest_common_model():
     assert min(map(accuracy, results.values())) > 0.8
 
 
+def test_a_site_that_leaves_just_before_the_time_limit_is_not_forgotten():
+    problem = neural(skewed=True, steps=10**6, training={"max_seconds": 0.8})
+    results = problem.run(outages=(Crash("a2", 0.5),))
+    assert statuses(results) == {"limit"}
+    assert min(map(accuracy, results.values())) > 0.75
+
+
 @pytest.mark.parametrize("name", ["a0", "a2"])
 @pytest.mark.parametrize("keeps_checkpoint", [True, False])
 @slow
