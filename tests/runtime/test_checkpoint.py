@@ -78,7 +78,7 @@ def test_a_checkpoint_of_version_2_keeps_the_agents_place_in_its_run():
 def test_a_checkpoint_of_version_3_keeps_the_common_model_and_its_counts():
     found = read_checkpoint(FIXTURE.with_name("checkpoint-v3.npz"), problem()).snapshot
     assert (found.weights.tolist(), found.average.tolist()) == ([1, -2], [0.5, -1])
-    assert (found.iteration, found.counts) == (7, (20, 18, 6, 12, 0))
+    assert (found.iteration, found.counts) == (7, (20, 18, 6, 12, 0, 1))
 
 
 def test_a_checkpoint_is_written_with_the_header_of_version_3(path):
