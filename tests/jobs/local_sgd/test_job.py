@@ -265,6 +265,11 @@ def test_a_killed_site_goes_on_from_the_steps_of_its_checkpoint():
     assert kept.seconds < 0.5 * lost.seconds
 
 
+def test_a_site_that_restarts_after_its_last_step_is_known_to_have_learned():
+    problem = neural(steps=300, agents={"a2": {"steps": 11}})
+    one_model(problem.run(outages=(Crash("a2", 0.1, 0.15),), speed_spread=1))
+
+
 def test_a_site_that_is_cut_off_for_good_says_that_it_ended_alone():
     results = neural(graphs.path(3), steps=100).run(outages=(Crash("a1", 0.05),))
     assert results["a0"].reason.startswith("it ended alone, without a1, a2")
