@@ -62,6 +62,13 @@ def test_the_package_imports_nothing_heavy_and_an_agent_no_scikit_learn():
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
+def test_an_agent_leaves_optional_features_unimported_to_stay_within_its_memory():
+    program = "import sys, p2pagent.runtime.daemon; print(*sys.modules)"
+    imported = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    optional = "data.compatibility", "data.disclosure", "data.matrices", "learning.models.own_loss"
+    assert [name for name in optional if f"p2pagent.{name}" in imported] == []
+
+
 def test_the_manual_names_every_public_name():
     manual = (Path(__file__).parents[1] / "docs/reference/python.md").read_text()
     assert [name for name in p2pagent.__all__ if f"`{name}" not in manual] == []

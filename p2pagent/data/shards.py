@@ -11,11 +11,9 @@ from p2pagent.config import CodingSettings, Network
 from p2pagent.config.names import name_key
 from p2pagent.data.coding import Coding, at_site
 from p2pagent.data.columns import Columns
-from p2pagent.data.compatibility import check_value_labels
 from p2pagent.data.frame import Frame
 from p2pagent.data.labeled_numbers import labels_read_by_number, warn_of_labeled_gaps
 from p2pagent.data.labels import check_range, targets_of
-from p2pagent.data.matrices import arrays_of, as_array, read_arrays
 from p2pagent.data.memory import MemoryBudget
 from p2pagent.data.reading import read_frame
 from p2pagent.data.row_terms import offset_doubt
@@ -57,6 +55,8 @@ def _read_shard(network: Network, name: str, budget: MemoryBudget | None) -> Sha
     shard = coded_shard(network, source, frame)
     if agent.test is None:
         return hold_out(network, source, shard)
+    from p2pagent.data.compatibility import check_value_labels
+
     source = Source.of_agent(network, name, agent.test)
     columns = replace(columns, features=frame.features, with_codes=(), check_count=None)
     frame = read_frame(source, columns)
@@ -71,6 +71,8 @@ def shard_from_arrays(
     network: Network, name: str, rows: Matrix, labels: ArrayLike, budget: MemoryBudget | None = None
 ) -> Shard:
     """An agent's shard. Features are named by a data frame's columns, or else x0, x1 and so on."""
+    from p2pagent.data.matrices import arrays_of, as_array, read_arrays
+
     if network.agent(name).relay:
         raise InputError(f"{name} is a relay, which has no rows; give it no data")
     origin = Origin(f"the arrays of {name}", agent=name)

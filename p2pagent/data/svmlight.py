@@ -17,7 +17,6 @@ from p2pagent.data.columns import Columns
 from p2pagent.data.compression import without_compression
 from p2pagent.data.encoding import Encoding, read_lines
 from p2pagent.data.frame import Frame
-from p2pagent.data.matrices import Arrays, read_arrays
 from p2pagent.data.source import Source, quoted
 from p2pagent.data.sparse import rows_from_entries
 from p2pagent.data.table import column_number, numbered_names
@@ -68,6 +67,8 @@ def is_svmlight(source: Source, starts: list[list[str]]) -> bool:
 
 
 def read_svmlight(source: Source, columns: Columns, encoding: Encoding) -> Frame:
+    from p2pagent.data.matrices import Arrays, read_arrays
+
     labels, row_numbers, entries = _parse(source, columns, read_lines(source, encoding, "#"))
     if columns.label and not columns.optional_label:
         _refuse_several_labels(source, labels, row_numbers, columns.classes)

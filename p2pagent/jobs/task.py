@@ -8,11 +8,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from p2pagent.arrays import Floats, Integers, Rows, is_sparse
+from p2pagent.arrays import Floats, Integers, Rows
 from p2pagent.config import Network
 from p2pagent.config.names import distinct_keys
 from p2pagent.data.coding import Coding
@@ -21,21 +20,19 @@ from p2pagent.data.table import Table
 from p2pagent.errors import InputError
 from p2pagent.jobs.empty_levels import Inestimable, held_columns, level_columns
 from p2pagent.learning.basis import Basis
-from p2pagent.learning.losses import metrics
 from p2pagent.learning.losses.families import FAMILIES, Family, family_of
 from p2pagent.learning.losses.loss import Outputs
 from p2pagent.learning.losses.metrics import Metrics
 from p2pagent.learning.losses.rows import fitting_scores
 from p2pagent.learning.losses.site_loss import Responses, SiteLoss
 from p2pagent.learning.models.assumptions import AssumptionSums
-from p2pagent.learning.models.design import DesignMatrix, design_for, in_order
+from p2pagent.learning.models.design import DesignMatrix, design_for
 from p2pagent.learning.models.few_rows import linear_objective
 from p2pagent.learning.models.inference import Fit, LikelihoodSums, meat_of, triangle_of
 from p2pagent.learning.models.layout import Layout
 from p2pagent.learning.models.linear import LinearObjective
 from p2pagent.learning.models.linear_problem import LinearProblem
 from p2pagent.learning.models.moments import Moments
-from p2pagent.learning.models.own_loss import OwnLayout, OwnObjective, WeightedLoss, load_model
 from p2pagent.learning.models.preprocessing import (
     Centering,
     LevelCounting,
@@ -53,7 +50,11 @@ class ScoringError(Exception):
 
 
 def task_for(network: Network, table: Table, moments: Moments | None = None) -> "SiteTask":
-    return (LinearTask if network.model.loss in FAMILIES else OwnTask)(network, table, moments)
+    if network.model.loss in FAMILIES:
+        return LinearTask(network, table, moments)
+    from p2pagent.jobs.own_task import OwnTask
+
+    return OwnTask(network, table, moments)
 
 
 def family_in(network: Network) -> Family | None:
@@ -147,6 +148,8 @@ class Task:
             )
 
     def _lay_out_own_model(self) -> None:
+        from p2pagent.learning.models.own_loss import OwnLayout, load_model
+
         network, model, self.features = self._network, self._network.model, self.columns
         own = load_model(model.loss, self.features, model.classes, model.options)
         self.layout = OwnLayout(own, network.training.seed)
@@ -308,35 +311,3 @@ class LinearTask(SiteTask):
         meat = meat_of(objective.row_gradients(vector), table.clusters, self.size)
         clusters = rows if table.clusters is None else len(np.unique(table.clusters))
         return replace(sums, clusters=clusters, meat=meat)
-
-
-class OwnTask(SiteTask):
-    """A site's task for a user's own loss."""
-
-    layout: OwnLayout
-
-    def __init__(self, network: Network, table: Table, moments: Moments | None) -> None:
-        super().__init__(network, table, moments)
-        rows, mean = self._prepared(table), network.model.reduction == "mean"
-        self.objective = OwnObjective(
-            self.layout, rows, table.targets, network.l2, mean=mean, weights=table.weights
-        )
-
-    def _prepared(self, table: Table) -> Floats:
-        rows: Any = self._complete_rows(table)
-        rows = rows.toarray() if is_sparse(rows) else rows
-        return self._basis.transform(in_order(rows, self._order))
-
-    def score(self, vector: Floats, table: Table) -> Metrics:
-        model, rows = self.layout.model, self._prepared(table)
-        targets, weights = table.targets, table.weights
-        measure = metrics.of_numbers if self._network.model.classes is None else metrics.of_classes
-        try:
-            if not hasattr(model, "predict"):
-                total = len(rows) if weights is None else float(weights.sum())
-                loss = WeightedLoss(model, rows, targets, weights)
-                return Metrics("loss", loss(vector)[0] / total)
-            predicted = np.asarray(model.predict(vector, rows)).reshape(targets.shape)
-            return measure(predicted, responses_of(table))
-        except (Exception, SystemExit) as error:
-            raise ScoringError(" ".join(f"{type(error).__name__}: {error}".split())) from error

@@ -10,7 +10,6 @@ from pathlib import Path
 from p2pagent.comm.interface import Event, Output
 from p2pagent.config import Network
 from p2pagent.data import Shard
-from p2pagent.data.disclosure import check_min_count
 from p2pagent.jobs.agent import Agent
 from p2pagent.jobs.identity import RUN_BYTES
 from p2pagent.jobs.kinds import agent_class
@@ -70,6 +69,8 @@ class Daemon(Service[Agent]):
                 self._files.run_record if self._files else None,
             )
             if min_count is not None and len(shard.train.targets):
+                from p2pagent.data.disclosure import check_min_count
+
                 check_min_count(network, name, shard.train, self._agent.task.size, min_count)
             resumed = self._files is not None and self._files.snapshot is not None
             self._recorder = Recorder(network, shard, self._agent, resumed=resumed)
